@@ -16,10 +16,9 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
-	"github.com/xdptcp/xdptcp/internal/service"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 const brief = 300 * time.Millisecond
@@ -121,7 +120,7 @@ func TestHoldGoesBeyondOneAddresssPorts(t *testing.T) {
 	locals := []netip.Addr{pair.Client.IPv4, pair.Client.IPv4.Next()}
 	r.must(pair.Client.Netlink.AddrAdd(pair.Client.Link(), &netlink.Addr{IPNet: &net.IPNet{IP: locals[1].AsSlice(), Mask: net.CIDRMask(24, 32)}}))
 	server := enginetest.Open(t, pair.Server, engine.Config{})
-	_, err := server.Serve("tcp", ":9", service.Discard)
+	_, err := server.Serve("tcp", ":9", func(*engine.Worker) *engine.Handler { return new(engine.Handler) })
 	r.must(err)
 
 	hold := func(locals []netip.Addr, enough func(Interval) bool) *Result {

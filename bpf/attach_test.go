@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 func newPair(t *testing.T, opts lab.Options) *lab.Pair {

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 const (

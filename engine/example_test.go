@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 // twoEngines stands in for engine.Open(engine.Config{Interface: "eth0"}) on two

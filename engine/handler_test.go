@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 )
 
 func (r *rig) serve(h *engine.Handler) (port uint16) {

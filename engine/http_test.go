@@ -13,7 +13,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 )
 
 type dialFunc = func(ctx context.Context, network, address string) (net.Conn, error)

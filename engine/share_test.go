@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 // busySharer returns a worker that never sleeps on the process's only processor,

@@ -19,7 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 

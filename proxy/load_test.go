@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"io"
 	"net"
 	"net/netip"
@@ -15,16 +16,26 @@ import (
 
 	"github.com/xdptcp/xdptcp/bench"
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/service"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 )
 
 // farEngine is a generator and an HTTP backend on port 8080.
 func (r *rig) farEngine() *engine.Engine {
 	e := enginetest.Open(r.t, r.Client, engine.Config{})
-	_, err := e.Serve("tcp", ":8080", service.HTTP(2))
+	_, err := e.Serve("tcp", ":8080", answerOK)
 	r.must(err)
 	return e
+}
+
+// answerOK takes each segment for a request, and closes if it is asked to.
+func answerOK(*engine.Worker) *engine.Handler {
+	reply, last := []byte("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"), []byte("Connection: close")
+	return &engine.Handler{OnData: func(c engine.Conn, request []byte) int {
+		if _, _ = c.Send(reply); bytes.Contains(request, last) {
+			_ = c.CloseWrite()
+		}
+		return len(request)
+	}}
 }
 
 func memory() (m runtime.MemStats) {

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 const quickChecks = "\ncheck.interval = '10ms'\ncheck.timeout = '30s'"

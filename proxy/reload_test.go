@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 )
 
 func TestRemovedFrontendAndBackendDrain(t *testing.T) {

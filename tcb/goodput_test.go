@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/xdptcp/xdptcp/internal/sim"
+	"github.com/xdptcp/xdptcp/internal/rig/sim"
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )

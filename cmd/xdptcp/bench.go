@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdptcp/xdptcp/bench"
-	"github.com/xdptcp/xdptcp/internal/service"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/service"
 )
 
 type benchFlags struct {

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/pcapng"
 	"github.com/xdptcp/xdptcp/internal/control"
-	"github.com/xdptcp/xdptcp/internal/pcapng"
 )
 
 type captureFlags struct {

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/internal/control"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 func connsCommand(t *testing.T, h *lab.Host, args ...string) *process {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/xdptcp/xdptcp/internal/demo"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/demo"
 )
 
 func newDemoCommand() *cobra.Command {

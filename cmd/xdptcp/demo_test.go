@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 func TestDemoNeedsNothingAndLeavesNothing(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/xdptcp/xdptcp/internal/doctor"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/doctor"
 )
 
 func newDoctorCommand() *cobra.Command {

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/doctor"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/doctor"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 	"github.com/xdptcp/xdptcp/ring"
 )
 

@@ -10,9 +10,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 // With this variable set, the test binary is the command itself.

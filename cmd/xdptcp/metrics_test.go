@@ -15,10 +15,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/xdptcp/xdptcp/internal/enginetest"
 	"github.com/xdptcp/xdptcp/internal/host"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 // samples is the text of /metrics.

@@ -14,9 +14,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/spf13/cobra"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/systemd"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/telemetry"
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/systemd"
-	"github.com/xdptcp/xdptcp/internal/telemetry"
 )
 
 // node is a running engine with its log, metrics and signals.

@@ -13,8 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/spf13/cobra"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/systemd"
 	"github.com/xdptcp/xdptcp/internal/host"
-	"github.com/xdptcp/xdptcp/internal/systemd"
 	"github.com/xdptcp/xdptcp/proxy"
 )
 

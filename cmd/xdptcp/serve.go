@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/service"
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/service"
 )
 
 // serveGrace is how long peers get to answer our FIN.

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 func check(t *testing.T, err error) {

@@ -8,9 +8,9 @@ import (
 	"log/slog"
 	"net/netip"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/service"
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/service"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 const (

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 // path has the engine, beside a kernel, on one side of the router and a kernel

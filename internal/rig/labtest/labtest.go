@@ -9,7 +9,7 @@ import (
 	"os/exec"
 	"testing"
 
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 // Need requires root and the named programs.

@@ -15,9 +15,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
 	"github.com/xdptcp/xdptcp/internal/host"
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 const echoPort = 7

@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/enginetest"
-	"github.com/xdptcp/xdptcp/internal/lab"
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
 // Patience bounds every wait, generously enough for a loaded machine.

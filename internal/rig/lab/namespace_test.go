@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/xdptcp/xdptcp/internal/labtest"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 func TestDoLeavesNoThreadInside(t *testing.T) {
