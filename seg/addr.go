@@ -12,6 +12,9 @@ type MAC [6]byte
 // the low. Zero means no tag.
 type Tag uint32
 
+// Link numbers the interfaces of a host that has several, from 0 to 63.
+type Link uint8
+
 // Addr is an IPv6 or IPv4-mapped address. Unlike [netip.Addr] it holds no
 // pointer, so the garbage collector need not scan tables of them.
 type Addr [16]byte

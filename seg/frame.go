@@ -28,8 +28,8 @@ const (
 
 // Parse reads an Ethernet frame into s, whose Payload then aliases the frame.
 //
-// When the result is [OK], nothing of an earlier segment remains in s but the
-// unused entries of SACK and Route.Hops. Otherwise s holds nothing of use.
+// When the result is [OK], nothing of an earlier segment remains in s but Link and
+// the unused entries of SACK and Route.Hops. Otherwise s holds nothing of use.
 func Parse(frame []byte, s *Segment, c Checksums) Drop {
 	if len(frame) < ethernetLen {
 		return Truncated

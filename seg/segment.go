@@ -75,6 +75,10 @@ type Segment struct {
 	// sum, left for a device to finish.
 	Unfinished bool
 
+	// Link is where the frame arrived or is to leave. It is not on the wire, so
+	// Parse and Build leave it alone.
+	Link Link
+
 	SrcMAC, DstMAC MAC
 	Tags           [2]Tag // outermost first
 

@@ -81,7 +81,7 @@ func (s *Stack) checkActive(a *Active) (seg.Flow, Path, Error) {
 	case s.now < s.quietUntil:
 		return f, Path{}, ErrQuietTime
 	}
-	p := s.pathTo(&f.Src, route)
+	p := s.pathTo(&f, 0, route)
 	if err := p.Reach.failure(); err != 0 {
 		return f, p, err
 	}

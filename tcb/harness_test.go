@@ -173,7 +173,7 @@ func (th *testHost) collect(out *seg.Segment) {
 	direct := *out
 	direct.Route.Len = 0
 	got := overTheWire(th.t, th.frame, &direct)
-	got.Route = out.Route
+	got.Route, got.Link = out.Route, out.Link
 	if got.Flags&seg.SYN != 0 {
 		d.iss = got.Seq
 	}

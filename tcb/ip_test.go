@@ -185,7 +185,7 @@ func TestTaggedFramesAreAnsweredOnTheirVLAN(t *testing.T) {
 	d.peer.tags[0] = 0x8100_0007
 	d.reach(Established).write(1)
 	out := d.expect("SEND", "<DATA=1>")
-	wantEqual(t, "next hop", hop{out.Tags, out.DstMAC}, hop{d.peer.tags, peerMAC})
+	wantEqual(t, "next hop", hop{tags: out.Tags, mac: out.DstMAC}, hop{tags: d.peer.tags, mac: peerMAC})
 }
 
 func TestOpenWaitsForTheNextHop(t *testing.T) {

@@ -61,7 +61,7 @@ func (s *Stack) emit(c *conn, frame []byte) bool {
 	if !hasData && !c.has(ackNow|synOwed|keepAliveOwed|urgentOwed) || c.state.ended() {
 		return false
 	}
-	if c.routeEpoch != s.routeEpoch && !s.refreshPath(c) {
+	if (c.routeEpoch != s.routeEpoch || s.heldLinks != 0) && !s.mayLeave(c) {
 		return false
 	}
 	switch {
@@ -91,7 +91,7 @@ func (s *Stack) emit(c *conn, frame []byte) bool {
 // address starts a segment for the peer of an incoming flow.
 func (s *Stack) address(out *seg.Segment, flow *seg.Flow, h *hop, route routeRef) {
 	out.Src, out.Dst, out.SrcPort, out.DstPort = flow.Dst, flow.Src, flow.DstPort, flow.SrcPort // MUST-45
-	out.DstMAC, out.Tags = h.mac, h.tags
+	out.DstMAC, out.Tags, out.Link = h.mac, h.tags, h.link
 	out.Options, out.NumSACK, out.Urgent, out.ECN, out.Payload = 0, 0, 0, seg.NotECT, nil
 	if out.Route.Len = 0; route != 0 {
 		out.Route = *s.routes.at(route)
@@ -183,7 +183,7 @@ func (s *Stack) refuse(in *seg.Segment, why drop) {
 		return
 	}
 	back := in.Route.Reverse()
-	p := s.pathTo(&in.Src, &back)
+	p := s.pathTo(&in.Flow, in.Link, &back)
 	if p.Reach == Forbidden {
 		return
 	}

@@ -65,7 +65,7 @@ func (s *Stack) sendSynAck(st *stub, l *listener, p *Path) *seg.Segment {
 // the SYN reopens that connection from TIME-WAIT.
 func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 	back := in.Route.Reverse()
-	p := s.pathTo(&in.Src, &back)
+	p := s.pathTo(&in.Flow, in.Link, &back)
 	if p.Reach == Forbidden {
 		s.drop(dropAddress) // MUST-63
 		return
@@ -135,7 +135,7 @@ func (s *Stack) retransmitSynAck(r stubRef) {
 		return
 	}
 	if st.retries++; st.retries == r1 {
-		s.net.Suspect(firstHop(&st.flow.Src, s.sourceRoute(st.route)))
+		s.suspectPath(&st.flow, &st.hop, st.route)
 	}
 	s.repeatSynAck(st, l)
 	s.armStub(r, min(initialRTO<<st.retries, maxRTO))

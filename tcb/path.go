@@ -18,12 +18,40 @@ type Network interface {
 	Suspect(dst seg.Addr)
 }
 
+// FlowNetwork is a [Network] whose routes depend on more than the destination. A
+// stack that is given one calls these methods in place of Route and Suspect.
+//
+// The flow is the incoming one, with the first hop of any source route as Src and
+// no Dst if the network is to choose. The link is the one that the flow last used.
+type FlowNetwork interface {
+	Network
+	RouteFlow(flow seg.Flow, last seg.Link) Path
+	SuspectFlow(flow seg.Flow, last seg.Link)
+}
+
+// byDestination makes a FlowNetwork of any other.
+type byDestination struct{ Network }
+
+func (n byDestination) RouteFlow(f seg.Flow, _ seg.Link) Path { return n.Route(f.Src) }
+func (n byDestination) SuspectFlow(f seg.Flow, _ seg.Link)    { n.Suspect(f.Src) }
+
+func flowNetwork(n Network) FlowNetwork {
+	if byFlow, ok := n.(FlowNetwork); ok {
+		return byFlow
+	}
+	return byDestination{n}
+}
+
 // Path is the way to a destination.
 type Path struct {
 	Reach  Reach
 	MAC    seg.MAC  // of the next hop, when Reachable
 	Source seg.Addr // the local address to use when the application gives none
 	MTU    int      // the smallest that the link may have (SHLD-6); zero means 1500
+
+	// Where frames leave, and their VLAN tags, when Reachable.
+	Link seg.Link
+	Tags [2]seg.Tag
 }
 
 // Reach says whether a next hop is known. Without one, a connection that the
@@ -51,21 +79,23 @@ func (r Reach) failure() Error {
 	return 0
 }
 
-// hop is where frames are sent on the link.
+// hop is where frames are sent.
 type hop struct {
-	tags [2]seg.Tag
-	mac  seg.MAC
+	tags   [2]seg.Tag
+	mac    seg.MAC
+	link   seg.Link
+	routed bool // it came from a Path, and not from the peer's frames
 }
 
-func hopOf(in *seg.Segment) hop { return hop{in.Tags, in.SrcMAC} }
+func hopOf(in *seg.Segment) hop { return hop{tags: in.Tags, mac: in.SrcMAC, link: in.Link} }
 
-// follow takes the path's next hop and reports whether it did. Tagged frames
-// are answered where they came from, since routes describe the untagged link.
+// follow takes the path's next hop and reports whether it did. Frames from a VLAN
+// that the routes know nothing of are answered where they came from.
 func (h *hop) follow(p *Path) bool {
-	if p.Reach != Reachable || h.tags[0] != 0 {
+	if p.Reach != Reachable || !h.routed && h.tags[0] != 0 && p.Tags[0] == 0 {
 		return false
 	}
-	h.mac = p.MAC
+	*h = hop{tags: p.Tags, mac: p.MAC, link: p.Link, routed: true}
 	return true
 }
 
@@ -94,16 +124,20 @@ func (s *Stack) sourceRoute(r routeRef) *seg.SourceRoute {
 	return s.routes.at(r)
 }
 
-// firstHop returns the address that packets for dst carry when they leave.
-func firstHop(dst *seg.Addr, route *seg.SourceRoute) seg.Addr {
+// viaFirstHop gives the flow the address that our packets carry when they leave.
+func viaFirstHop(flow seg.Flow, route *seg.SourceRoute) seg.Flow {
 	if route.Len > 0 {
-		return seg.AddrFrom(netip.AddrFrom4(route.Hops[0]))
+		flow.Src = seg.AddrFrom(netip.AddrFrom4(route.Hops[0]))
 	}
-	return *dst
+	return flow
 }
 
-func (s *Stack) pathTo(dst *seg.Addr, route *seg.SourceRoute) Path {
-	p := s.net.Route(firstHop(dst, route))
+func (s *Stack) suspectPath(flow *seg.Flow, h *hop, route routeRef) {
+	s.net.SuspectFlow(viaFirstHop(*flow, s.sourceRoute(route)), h.link)
+}
+
+func (s *Stack) pathTo(flow *seg.Flow, last seg.Link, route *seg.SourceRoute) Path {
+	p := s.net.RouteFlow(viaFirstHop(*flow, route), last)
 	if p.MTU <= 0 {
 		p.MTU = 1500
 	}
@@ -114,6 +148,32 @@ func (s *Stack) pathTo(dst *seg.Addr, route *seg.SourceRoute) Path {
 // RoutesChanged has every connection ask the [Network] again before it next sends.
 func (s *Stack) RoutesChanged() {
 	s.routeEpoch++
+	s.retryUnrouted()
+}
+
+// HoldLinks has connections keep their output while it would leave by a link whose
+// bit is set, so that one full link does not hold up the others. The segments of
+// [Stack.RepliesWaiting] are not kept.
+func (s *Stack) HoldLinks(links uint64) {
+	released := s.heldLinks &^ links
+	if s.heldLinks = links; released != 0 {
+		s.retryUnrouted()
+	}
+}
+
+// mayLeave reports whether c has a next hop on a link that takes frames.
+func (s *Stack) mayLeave(c *conn) bool {
+	if c.routeEpoch != s.routeEpoch && !s.refreshPath(c) {
+		return false
+	}
+	if s.heldLinks>>c.hop.link&1 != 0 {
+		enqueue(&s.unrouted, inUnrouted, c)
+		return false
+	}
+	return true
+}
+
+func (s *Stack) retryUnrouted() {
 	for s.unrouted.len() > 0 {
 		if c := s.lookup(*s.unrouted.pop()); c != nil {
 			c.queued &^= inUnrouted
@@ -134,7 +194,7 @@ func (s *Stack) takePath(c *conn, p *Path) {
 // refreshPath reports whether c has a next hop. One that never had any waits
 // or fails; any other keeps its last.
 func (s *Stack) refreshPath(c *conn) bool {
-	p := s.pathTo(&c.flow.Src, s.sourceRoute(c.route))
+	p := s.pathTo(&c.flow, c.hop.link, s.sourceRoute(c.route))
 	if p.Reach != Reachable && c.state == SynSent && c.hop.mac == (seg.MAC{}) {
 		if err := p.Reach.failure(); err != 0 {
 			s.fail(c, err)
@@ -155,7 +215,7 @@ func (s *Stack) learnPath(c *conn, in *seg.Segment) {
 	if in.Route.Len > 0 && !c.has(routeFromApp) { // SHLD-24, MUST-52
 		s.storeRoute(&c.route, in.Route.Reverse())
 		// Not refreshPath, which may end a connection: this segment shows a way.
-		p := s.pathTo(&c.flow.Src, s.sourceRoute(c.route))
+		p := s.pathTo(&c.flow, c.hop.link, s.sourceRoute(c.route))
 		s.takePath(c, &p)
 	}
 }

@@ -33,7 +33,7 @@ const (
 type Stack struct {
 	cfg Config
 	app Application
-	net Network
+	net FlowNetwork
 	now Time
 
 	table        table
@@ -51,7 +51,7 @@ type Stack struct {
 	ready    fifo[Handle]      // may have output
 	pending  fifo[Handle]      // have events
 	starved  fifo[Handle]      // wait for buffer memory
-	unrouted fifo[Handle]      // wait for a next hop
+	unrouted fifo[Handle]      // wait for a next hop, or for room on its link
 	burst    int               // segments in a row from the front of ready
 	out      seg.Segment
 
@@ -60,6 +60,7 @@ type Stack struct {
 	rcvShift      uint8
 	initialBuffer uint32
 	routeEpoch    uint32
+	heldLinks     uint64
 	quietUntil    Time
 	cookiesUntil  Time
 	halfOpen      int
@@ -73,7 +74,7 @@ type Stack struct {
 // New returns a stack whose clock stands at now.
 func New(now Time, app Application, net Network, cfg Config) *Stack {
 	cfg.applyDefaults()
-	s := &Stack{cfg: cfg, app: app, net: net, now: now, listeners: map[uint16][]*listener{}}
+	s := &Stack{cfg: cfg, app: app, net: flowNetwork(net), now: now, listeners: map[uint16][]*listener{}}
 	s.table.init()
 	s.wheel.init()
 	s.wheel.advance(now)

@@ -101,7 +101,9 @@ func (s *Stack) stubReply(st *stub, p *Path) *seg.Segment {
 	return out
 }
 
-func (s *Stack) stubPath(st *stub) Path { return s.pathTo(&st.flow.Src, s.sourceRoute(st.route)) }
+func (s *Stack) stubPath(st *stub) Path {
+	return s.pathTo(&st.flow, st.hop.link, s.sourceRoute(st.route))
+}
 
 func (s *Stack) stubAck(st *stub) {
 	p := s.stubPath(st)

@@ -178,7 +178,7 @@ func (s *Stack) retransmitTimeout(c *conn) {
 	}
 	c.backOff()
 	if c.retries >= r1 {
-		s.net.Suspect(firstHop(&c.flow.Src, s.sourceRoute(c.route)))
+		s.suspectPath(&c.flow, &c.hop, c.route)
 	}
 	if c.retries == r1 {
 		s.reportSoft(c, ErrRetransmitting) // SHLD-9
