@@ -19,12 +19,45 @@ func socketError(err error) error {
 	return fmt.Errorf("open an AF_XDP socket: %w", err)
 }
 
-func registerError(err error, need, limit uint64) error {
-	if errors.Is(err, unix.ENOBUFS) {
-		return fmt.Errorf("each queue locks %d KiB and the memlock limit is %d KiB for all of this user's: raise it (ulimit -l, LimitMEMLOCK=) or grant CAP_IPC_LOCK: %w",
-			need>>10, limit>>10, err)
+var errCopyChosen = errors.New("copy mode was asked for")
+
+// noZeroCopyError is a failure that copy mode may not share.
+type noZeroCopyError struct{ error }
+
+func (e *noZeroCopyError) Unwrap() error { return e.error }
+
+// memlockError explains why not even l, the smallest layout, could be locked.
+func memlockError(l *layout, maxLocked int, limit uint64) error {
+	room := fmt.Sprintf("the memlock limit is %d KiB for all of this user's", limit>>10)
+	if maxLocked != 0 && l.umemSize() > maxLocked {
+		room = fmt.Sprintf("its share of the memlock limit is %d KiB", maxLocked>>10)
 	}
-	return fmt.Errorf("register %d KiB of frames: %w", need>>10, err)
+	cure := "raise it (ulimit -l, LimitMEMLOCK=) or grant CAP_IPC_LOCK"
+	if l.deviceRing > 0 {
+		cure += fmt.Sprintf(", or shorten the NIC's ring of %d entries (ethtool -G)", l.deviceRing)
+	}
+	err := fmt.Errorf("each queue locks at least %d KiB and %s: %s: %w", l.umemSize()>>10, room, cure, unix.ENOBUFS)
+	if l.zeroCopy {
+		return &noZeroCopyError{fmt.Errorf("for zero-copy %w", err)}
+	}
+	return err
+}
+
+// zeroCopyError explains a refusal to bind in zero-copy mode.
+func zeroCopyError(err error, c Config) error {
+	var why string
+	switch {
+	case errors.Is(err, unix.ENODEV), errors.Is(err, unix.EBUSY):
+		return bindError(err, c)
+	case errors.Is(err, unix.EOPNOTSUPP) && NeedsMultiBuffer(c.MaxFrame):
+		why = fmt.Sprintf("the driver has no zero-copy, or none for frames of %d bytes, which span several buffers: lower the MTU or use copy mode", c.MaxFrame)
+	case errors.Is(err, unix.EOPNOTSUPP):
+		why = "the driver has no zero-copy: use copy mode, or a NIC and kernel that have it"
+	default:
+		why = fmt.Sprintf("the driver refuses zero-copy on queue %d: see dmesg, check that ethtool -l counts the queue, "+
+			"give virtio-net iommu_platform=on, or use copy mode", c.Queue)
+	}
+	return &noZeroCopyError{fmt.Errorf("%s: %w", why, err)}
 }
 
 func bindError(err error, c Config) error {

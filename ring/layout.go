@@ -24,6 +24,8 @@ const (
 
 	minRingSize = 64
 	maxRingSize = 1 << 16
+	// maxDeviceRing is twice the longest receive ring of any zero-copy driver.
+	maxDeviceRing = 1 << 16
 	// defaultRingBytes makes a UMEM of 7 MiB, under the usual memlock limit of 8.
 	defaultRingBytes = 4 << 20
 )
@@ -34,24 +36,28 @@ func NeedsMultiBuffer(maxFrame int) bool { return maxFrame > maxPiece }
 
 // layout divides a UMEM into chunks: the transmit frames, then the receive frames.
 type layout struct {
+	zeroCopy   bool
 	maxFrame   int
 	pieces     int // chunks that the longest frame takes
 	chunkShift uint8
 	colours    uint32 // mask of the cache lines at which a transmit frame may start
 	ringSize   int
+	deviceRing int // receive frames that the driver keeps
 	txFrames   int
 	rxFrames   int
 }
 
-func newLayout(c Config) (layout, error) {
-	l := layout{maxFrame: cmp.Or(c.MaxFrame, defaultMaxFrame)}
+// newLayout returns the layout that c asks for, whatever memory it takes.
+func newLayout(c Config, zeroCopy bool) (layout, error) {
+	l := layout{zeroCopy: zeroCopy, maxFrame: cmp.Or(c.MaxFrame, defaultMaxFrame)}
 	if l.maxFrame < minFrame || l.maxFrame > maxPieces*maxPiece {
 		return l, fmt.Errorf("frames of %d bytes don't fit AF_XDP: choose an MTU that gives frames of %d to %d bytes: %w",
 			l.maxFrame, minFrame, maxPieces*maxPiece, unix.EMSGSIZE)
 	}
+	// Intel's drivers round a small chunk down to 1 KiB, and then take no longer
+	// frame on that queue, not even the kernel's.
 	chunk := largeChunk
-	// Zero-copy wants room for the frame check sequence too.
-	if unix.XDP_PACKET_HEADROOM+l.maxFrame+fcsLen <= smallChunk {
+	if !zeroCopy && unix.XDP_PACKET_HEADROOM+l.maxFrame+fcsLen <= smallChunk {
 		chunk = smallChunk
 	}
 	l.chunkShift = uint8(bits.TrailingZeros(uint(chunk)))
@@ -59,16 +65,37 @@ func newLayout(c Config) (layout, error) {
 	spareLines := (chunk - min(l.maxFrame, maxPiece)) / cacheLine
 	l.colours = 1<<(bits.Len(uint(spareLines))-1) - 1
 
-	l.ringSize = cmp.Or(c.RingSize, defaultRingBytes/chunk)
-	if l.ringSize < minRingSize || l.ringSize > maxRingSize || l.ringSize&(l.ringSize-1) != 0 {
-		return l, fmt.Errorf("ring size %d is not possible: choose a power of two from %d to %d: %w",
-			l.ringSize, minRingSize, maxRingSize, unix.EINVAL)
+	size := defaultRingBytes / chunk
+	if zeroCopy && c.DeviceRing > 0 {
+		l.deviceRing, size = min(c.DeviceRing, maxDeviceRing), defaultRingBytes/smallChunk
 	}
-	l.txFrames = l.ringSize / 2
-	// The surplus keeps the kernel supplied while the caller holds a batch.
-	l.rxFrames = l.ringSize + l.ringSize/4
-	return l, nil
+	size = cmp.Or(c.RingSize, size)
+	if size < minRingSize || size > maxRingSize || size&(size-1) != 0 {
+		return l, fmt.Errorf("ring size %d is not possible: choose a power of two from %d to %d: %w",
+			size, minRingSize, maxRingSize, unix.EINVAL)
+	}
+	return l.resized(size), nil
 }
+
+func (l *layout) resized(ringSize int) layout {
+	r := *l
+	r.ringSize, r.txFrames = ringSize, ringSize/2
+	// The surplus keeps the kernel supplied while the caller holds a batch.
+	r.rxFrames = l.deviceRing + ringSize + ringSize/4
+	return r
+}
+
+// choices returns l and the smaller layouts that will do in its place, largest first.
+func (l *layout) choices(c Config) []layout {
+	all := []layout{*l}
+	for size := l.ringSize / 2; c.RingSize == 0 && size >= minRingSize; size /= 2 {
+		all = append(all, l.resized(size))
+	}
+	return all
+}
+
+// fillSize gives the fill ring room for every receive frame.
+func (l *layout) fillSize() int { return 1 << bits.Len(uint(l.rxFrames-1)) }
 
 func (l *layout) chunkSize() int { return 1 << l.chunkShift }
 

@@ -21,13 +21,13 @@ type model struct {
 
 func newModel(t *testing.T, c Config) *model {
 	t.Helper()
-	l, err := newLayout(c)
+	l, err := newLayout(c, c.ZeroCopy)
 	must(t, err)
 	const start = math.MaxUint32 - 20
 	s := &Socket{layout: l, fd: -1, umem: make([]byte, l.umemSize()), budget: defaultBudget}
 	s.mode.MultiBuffer = NeedsMultiBuffer(l.maxFrame)
 	modelRing(&s.rx, l.ringSize, start)
-	modelRing(&s.fill, 2*l.ringSize, start)
+	modelRing(&s.fill, l.fillSize(), start)
 	modelRing(&s.tx, l.txFrames, start)
 	modelRing(&s.completion, l.txFrames, start)
 	s.stock()

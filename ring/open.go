@@ -3,6 +3,7 @@ package ring
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,25 +26,61 @@ const (
 // the kernel gives back from a work queue some time after close or exit.
 var releaseWait = 3 * time.Second
 
+// locked counts the bytes of this process's open sockets, which no wait will free.
+var locked atomic.Int64
+
 // Open creates a socket and binds it to a queue. It needs CAP_NET_RAW, and either
 // CAP_IPC_LOCK or room under RLIMIT_MEMLOCK. If the queue or that room is taken, it
 // waits up to three seconds for an earlier owner to finish closing.
 func Open(c Config) (*Socket, error) {
-	l, err := newLayout(c)
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	whyCopy := errCopyChosen
+	if !c.Copy {
+		// Left to choose, the kernel would fall back without a word, and to
+		// chunks twice as large as copy mode needs.
+		s, err := open(c, true)
+		var why *noZeroCopyError
+		if c.ZeroCopy || !errors.As(err, &why) {
+			return s, err
+		}
+		whyCopy = err
+	}
+	s, err := open(c, false)
 	if err != nil {
 		return nil, err
 	}
-	if c.Ifindex <= 0 || c.Ifindex != int(int32(c.Ifindex)) || c.Queue != int(uint32(c.Queue)) {
-		return nil, fmt.Errorf("interface %d, queue %d is not possible: count interfaces from 1 and queues from 0: %w",
+	s.whyCopy = whyCopy
+	return s, nil
+}
+
+func (c *Config) check() error {
+	switch {
+	case c.Ifindex <= 0 || c.Ifindex != int(int32(c.Ifindex)) || c.Queue != int(uint32(c.Queue)):
+		return fmt.Errorf("interface %d, queue %d is not possible: count interfaces from 1 and queues from 0: %w",
 			c.Ifindex, c.Queue, unix.EINVAL)
+	case c.Copy && c.ZeroCopy:
+		return fmt.Errorf("both copy mode and zero-copy are asked for: choose one: %w", unix.EINVAL)
+	case c.DeviceRing < 0 || c.MaxLocked < 0:
+		return fmt.Errorf("DeviceRing %d, MaxLocked %d is not possible: give zero or more: %w", c.DeviceRing, c.MaxLocked, unix.EINVAL)
+	}
+	return nil
+}
+
+// open makes a socket in one mode.
+func open(c Config, zeroCopy bool) (*Socket, error) {
+	l, err := newLayout(c, zeroCopy)
+	if err != nil {
+		return nil, err
 	}
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, socketError(err)
 	}
 	s := &Socket{layout: l, fd: fd, txFD: fd, syscall: nonblocking, napiID: napiID}
-	s.mode.MultiBuffer = NeedsMultiBuffer(l.maxFrame)
-	for _, step := range []func(Config) error{s.mapUMEM, s.register, s.mapRings, s.bind, s.sendApart, s.tune} {
+	s.mode = Mode{ZeroCopy: zeroCopy, MultiBuffer: NeedsMultiBuffer(l.maxFrame)}
+	for _, step := range []func(Config) error{s.mapUMEM, s.lockUMEM, s.mapRings, s.bind, s.sendApart, s.tune} {
 		if err := step(c); err != nil {
 			_ = s.Close() // the first error is the one to report
 			return nil, err
@@ -66,36 +103,52 @@ func (s *Socket) mapUMEM(Config) error {
 	return nil
 }
 
+// lockUMEM settles on the largest layout that there is room for.
+func (s *Socket) lockUMEM(c Config) error {
+	var limit unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit); err != nil {
+		return fmt.Errorf("read the memlock limit: %w", err)
+	}
+	waited := false
+	for _, l := range s.choices(c) {
+		size := l.umemSize()
+		s.layout, s.umem = l, s.umem[:size:size]
+		if c.MaxLocked != 0 && size > c.MaxLocked {
+			continue
+		}
+		err := s.register(c)
+		if errors.Is(err, unix.ENOBUFS) && !waited && uint64(locked.Load())+uint64(size) <= limit.Cur {
+			waited, err = true, retryWhile(unix.ENOBUFS, func() error { return s.register(c) })
+		}
+		if err == nil {
+			s.locked = int64(size)
+			locked.Add(s.locked)
+			return nil
+		}
+		if !errors.Is(err, unix.ENOBUFS) {
+			return fmt.Errorf("register %d KiB of frames: %w", size>>10, err)
+		}
+	}
+	return memlockError(&s.layout, c.MaxLocked, limit.Cur)
+}
+
 func (s *Socket) register(c Config) error {
 	plain := unix.XDPUmemReg{Addr: uint64(address(s.umem)), Len: uint64(len(s.umem)), Size: uint32(s.chunkSize())}
 	reg := plain
-	if c.TxChecksum {
+	// Copy mode would only mark the packet, and veth never finishes it.
+	if c.TxChecksum && (s.zeroCopy || c.kernelChecksum) {
 		reg.Flags, reg.Tx_metadata_len = unix.XDP_UMEM_TX_METADATA_LEN, metadataLen
 		if c.kernelChecksum {
 			reg.Flags |= unix.XDP_UMEM_TX_SW_CSUM
 		}
 	}
-	var limit unix.Rlimit
-	if err := unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit); err != nil {
-		return fmt.Errorf("read the memlock limit: %w", err)
-	}
-	try := func() error {
-		err := registerUMEM(s.fd, &reg)
-		if errors.Is(err, unix.EINVAL) && reg != plain { // this kernel has no TX metadata
-			reg = plain
-			err = registerUMEM(s.fd, &reg)
-		}
-		return err
-	}
-	err := try()
-	if errors.Is(err, unix.ENOBUFS) && limit.Cur >= reg.Len {
-		err = retryWhile(unix.ENOBUFS, try)
-	}
-	if err != nil {
-		return registerError(err, reg.Len, limit.Cur)
+	err := registerUMEM(s.fd, &reg)
+	if errors.Is(err, unix.EINVAL) && reg != plain { // this kernel has no TX metadata
+		reg = plain
+		err = registerUMEM(s.fd, &reg)
 	}
 	s.mode.TxChecksum = reg != plain
-	return nil
+	return err
 }
 
 func (s *Socket) mapRings(Config) error {
@@ -105,7 +158,7 @@ func (s *Socket) mapRings(Config) error {
 		err = mapRing(s, s.fd, &s.rx, unix.XDP_RX_RING, unix.XDP_PGOFF_RX_RING, off.Rx, s.ringSize)
 	}
 	if err == nil {
-		err = mapRing(s, s.fd, &s.fill, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, off.Fr, 2*s.ringSize)
+		err = mapRing(s, s.fd, &s.fill, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, off.Fr, s.fillSize())
 	}
 	if err == nil {
 		err = mapRing(s, s.fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txFrames)
@@ -150,9 +203,10 @@ func (s *Socket) stock() {
 }
 
 func (s *Socket) bind(c Config) error {
-	// With neither mode flag the kernel tries zero-copy and falls back by itself.
 	addr := unix.SockaddrXDP{Flags: unix.XDP_USE_NEED_WAKEUP, Ifindex: uint32(c.Ifindex), QueueID: uint32(c.Queue)}
-	if c.Copy {
+	if s.zeroCopy {
+		addr.Flags |= unix.XDP_ZEROCOPY
+	} else {
 		addr.Flags |= unix.XDP_COPY
 	}
 	if s.mode.MultiBuffer {
@@ -163,17 +217,14 @@ func (s *Socket) bind(c Config) error {
 		}
 		addr.Flags |= unix.XDP_USE_SG
 	}
-	if err := retryWhile(unix.EBUSY, func() error { return unix.Bind(s.fd, &addr) }); err != nil {
-		return bindError(err, c)
+	err := retryWhile(unix.EBUSY, func() error { return unix.Bind(s.fd, &addr) })
+	switch {
+	case err == nil:
+		return nil
+	case s.zeroCopy:
+		return zeroCopyError(err, c)
 	}
-	options, err := unix.GetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_OPTIONS)
-	if err != nil {
-		return fmt.Errorf("read the AF_XDP socket's mode: %w", err)
-	}
-	s.mode.ZeroCopy = options&unix.XDP_OPTIONS_ZEROCOPY != 0
-	// Copy mode would only mark the packet, and veth never finishes it.
-	s.mode.TxChecksum = s.mode.TxChecksum && (s.mode.ZeroCopy || c.kernelChecksum)
-	return nil
+	return bindError(err, c)
 }
 
 // sendApart moves copy-mode sending to a second socket on the same UMEM. The core
@@ -216,8 +267,14 @@ func (s *Socket) tune(c Config) error {
 	if !c.BusyPoll {
 		return nil
 	}
+	// In zero-copy mode the preference has sendto poll the receive queue instead
+	// of waking the driver, so that nothing leaves where sending is polled apart.
+	prefer := 1
+	if s.zeroCopy {
+		prefer = 0
+	}
 	for _, o := range []struct{ name, value int }{
-		{unix.SO_PREFER_BUSY_POLL, 1},
+		{unix.SO_PREFER_BUSY_POLL, prefer},
 		{unix.SO_BUSY_POLL, busyPollMicroseconds},
 		{unix.SO_BUSY_POLL_BUDGET, busyPollBudget},
 	} {

@@ -68,7 +68,7 @@ func TestErrorsGiveCauseAndCure(t *testing.T) {
 		cause, cure string
 	}{
 		{Config{Ifindex: h.Index}, []int{unix.CAP_NET_RAW}, unix.EPERM, "not allowed", "CAP_NET_RAW"},
-		{Config{Ifindex: h.Index}, []int{unix.CAP_IPC_LOCK}, unix.ENOBUFS, "locks 7168 KiB and the memlock limit is 64 KiB", "ulimit -l"},
+		{Config{Ifindex: h.Index}, []int{unix.CAP_IPC_LOCK}, unix.ENOBUFS, "locks at least 224 KiB and the memlock limit is 64 KiB", "ulimit -l"},
 		{Config{Ifindex: h.Index}, nil, unix.EBUSY, "another AF_XDP socket", "stop the program"},
 		{Config{Ifindex: h.Index, Queue: 1}, nil, unix.EINVAL, "no queue 1", "ethtool -l"},
 		{Config{Ifindex: h.Index, Queue: -1}, nil, unix.EINVAL, "queue -1", "queues from 0"},
@@ -132,7 +132,7 @@ func TestCloseLeavesNothing(t *testing.T) {
 
 func TestEveryTransmitFrameFitsItsChunk(t *testing.T) {
 	for maxFrame := minFrame; maxFrame <= 2*largeChunk; maxFrame++ {
-		l, err := newLayout(Config{MaxFrame: maxFrame})
+		l, err := newLayout(Config{MaxFrame: maxFrame}, false)
 		must(t, err)
 		equal(t, "default UMEM size", l.umemSize(), 7<<20)
 		equal(t, "several pieces", l.pieces > 1, NeedsMultiBuffer(maxFrame))

@@ -82,6 +82,10 @@ func (s *Socket) join() (packet []byte, ok bool) {
 		size += int(d.Len)
 		more = d.Options&unix.XDP_PKT_CONTD != 0
 	}
+	if size <= cap(s.joined) && len(s.joined)+size > cap(s.joined) {
+		return nil, false
+	}
+	s.continued.Add(uint64(end - s.rx.next - 1))
 	if size > cap(s.joined) {
 		for s.rx.next != end {
 			s.take(*s.rx.at(s.rx.next))
@@ -91,9 +95,6 @@ func (s *Socket) join() (packet []byte, ok bool) {
 		return nil, true
 	}
 	start := len(s.joined)
-	if start+size > cap(s.joined) {
-		return nil, false
-	}
 	for s.rx.next != end {
 		s.joined = append(s.joined, s.take(*s.rx.at(s.rx.next))...)
 	}

@@ -18,6 +18,7 @@ package ring
 import (
 	"errors"
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -36,15 +37,25 @@ type Config struct {
 
 	// RingSize is the number of frames that can wait to be received, a power of
 	// two from 64 to 65536. Half as many can be on their way out. The default
-	// locks 7 MiB: 2048 up to a MaxFrame of 1788, and 1024 beyond.
+	// locks 7 MiB: 2048 in copy mode up to a MaxFrame of 1788, and otherwise 1024.
+	// In zero-copy mode with a DeviceRing it is 2048. Open takes less than the
+	// default where MaxLocked or the memlock limit leaves no room for it.
 	RingSize int
 
-	// Copy forces copy mode, which generic XDP needs. Otherwise the socket uses
-	// zero-copy if the driver has it.
-	Copy bool
+	// DeviceRing is the number of entries in the NIC's receive ring, as ethtool -g
+	// shows, or zero if that is unknown. A zero-copy driver keeps a frame in each,
+	// so the socket gets that many more, of 4 KiB.
+	DeviceRing int
 
-	// BusyPoll has Ready and Receive run the driver's poll function themselves,
-	// in preference to interrupts.
+	// MaxLocked bounds the bytes that the socket locks. Zero means no bound.
+	MaxLocked int
+
+	// Copy forces copy mode, which generic XDP needs. ZeroCopy has Open fail
+	// rather than copy. With neither, the socket uses zero-copy if it can, and
+	// [Socket.WhyCopy] tells why not.
+	Copy, ZeroCopy bool
+
+	// BusyPoll has Ready and Receive run the driver's poll function themselves.
 	BusyPoll bool
 
 	// TxChecksum leaves the checksums of [Socket.SendUnfinished] to the device.
@@ -65,7 +76,7 @@ type Mode struct {
 }
 
 // Socket is an AF_XDP socket bound to one queue. It is not safe for concurrent
-// use.
+// use, except for [Socket.Progress].
 //
 // Every frame of the UMEM has one place. A receive frame is in the fill ring,
 // the driver, the RX ring or the caller's hands; a transmit frame is in the free
@@ -80,10 +91,13 @@ type Socket struct {
 	txFD int   // differs from fd in copy mode
 	err  error // fatal, and returned by every later Flush
 
-	rx      ring[unix.XDPDesc]
-	fill    ring[uint64]
-	joined  []byte // multi-buffer packets received since the last Release
-	touched byte   // keeps the loads that warm the cache from being optimised away
+	whyCopy error
+
+	rx        ring[unix.XDPDesc]
+	fill      ring[uint64]
+	joined    []byte        // multi-buffer packets received since the last Release
+	continued atomic.Uint64 // their pieces other than the first, since Open
+	touched   byte          // keeps the loads that warm the cache from being optimised away
 
 	polling   bool
 	askNAPIAt uint64 // a number of frames received
@@ -98,8 +112,11 @@ type Socket struct {
 	syscall  func(trap uintptr, fd int) unix.Errno // replaced in tests
 	napiID   func(fd int) int                      // likewise
 	mappings [][]byte
+	locked   int64 // bytes
 
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
+
+	watch watch
 }
 
 // FD returns the socket's descriptor, to put in an XSKMAP and to poll for input.
@@ -108,8 +125,12 @@ func (s *Socket) FD() int { return s.fd }
 // Mode returns the features in force.
 func (s *Socket) Mode() Mode { return s.mode }
 
+// WhyCopy returns nil in zero-copy mode, and otherwise one line with the reason
+// for copying and its cure.
+func (s *Socket) WhyCopy() error { return s.whyCopy }
+
 // Close releases the socket and its memory, including every frame handed out.
-// Afterwards only Close, Flush, Frames, Mode and Stats may be called.
+// Afterwards only Close, Flush, Frames, Mode, Stats and WhyCopy may be called.
 func (s *Socket) Close() error {
 	if s.fd < 0 {
 		return nil
@@ -123,6 +144,7 @@ func (s *Socket) Close() error {
 	for _, m := range s.mappings {
 		err = errors.Join(err, unix.Munmap(m))
 	}
-	*s = Socket{fd: -1, err: os.ErrClosed, mode: s.mode, stats: stats}
+	locked.Add(-s.locked)
+	*s = Socket{fd: -1, err: os.ErrClosed, mode: s.mode, whyCopy: s.whyCopy, stats: stats}
 	return err
 }
