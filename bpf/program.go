@@ -4,6 +4,7 @@
 // The program steers to the socket of the receiving queue:
 //
 //   - TCP to the address and port of a listener;
+//   - TCP to a port that listens on the program's prefixes, within one of them;
 //   - TCP to a dial port from a registered remote;
 //   - ICMP and ICMPv6 errors that quote such segments going the other way.
 //
@@ -39,6 +40,9 @@ type Config struct {
 	// MultiBuffer lets the program take frames that span several buffers.
 	// It needs Linux 5.18.
 	MultiBuffer bool
+	// Members is set for an interface that hands its program to other devices, as
+	// a bond does. It is how many can have sockets, from [Program.SetMemberSocket].
+	Members int
 }
 
 // Program is a loaded steering program with its tables. It is safe for
@@ -50,6 +54,8 @@ type Program struct {
 	link      link.Link
 	ports     []byte // the program's flags for each port, mapped from the kernel
 	listeners map[uint16]map[netip.Addr]struct{}
+	queues    int
+	members   []int // the interface that has each row of sockets, or zero
 }
 
 // Load loads the program with empty tables, so that it steers nothing yet.
@@ -71,6 +77,9 @@ func load(cfg Config, variant string) (*Program, error) {
 	if cfg.Queues < 0 || cfg.Queues > math.MaxUint16 {
 		return nil, fmt.Errorf("%d queues: give the interface's number of RX queues", cfg.Queues)
 	}
+	if cfg.Members < 0 || cfg.Members > math.MaxUint8 {
+		return nil, fmt.Errorf("%d members: give at most %d", cfg.Members, math.MaxUint8)
+	}
 	spec, err := loadSteer()
 	if err != nil {
 		return nil, err
@@ -80,7 +89,12 @@ func load(cfg Config, variant string) (*Program, error) {
 		prog.Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
 	spec.Programs = map[string]*ebpf.ProgramSpec{"chosen": prog}
-	spec.Maps[steerMapSockets].MaxEntries = uint32(max(cfg.Queues, 1))
+	queues, rows := max(cfg.Queues, 1), max(cfg.Members, 1)
+	spec.Maps[steerMapSockets].MaxEntries = uint32(queues * rows)
+	spec.Maps[steerMapMembers].MaxEntries = uint32(rows)
+	if err := spec.Variables["by_member"].Set(cfg.Members > 0); err != nil {
+		return nil, err
+	}
 
 	var objects struct {
 		Prog *ebpf.Program `ebpf:"chosen"`
@@ -91,7 +105,10 @@ func load(cfg Config, variant string) (*Program, error) {
 	if err := spec.LoadAndAssign(&objects, &opts); err != nil {
 		return nil, err
 	}
-	p := &Program{prog: objects.Prog, maps: objects.Maps, listeners: map[uint16]map[netip.Addr]struct{}{}}
+	p := &Program{
+		prog: objects.Prog, maps: objects.Maps, listeners: map[uint16]map[netip.Addr]struct{}{},
+		queues: queues, members: make([]int, cfg.Members),
+	}
 	p.ports, err = unix.Mmap(p.maps.Ports.FD(), 0, int(p.maps.Ports.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		p.Close()

@@ -50,6 +50,8 @@ enum verdict {
 enum port_flag {
 	PORT_LISTENER = 1, // on at least one address
 	PORT_DIAL = 2,
+	PORT_PREFIXES4 = 4, // listens on every IPv4 prefix
+	PORT_PREFIXES6 = 8,
 };
 
 // An IPv6 or IPv4-mapped address.
@@ -70,6 +72,15 @@ struct remote_key {
 	struct addr local, remote;
 	u64 port;
 };
+
+// The trie reads a 32-bit length and takes all that follows for the key. The rest
+// of that word is 1 for IPv4, so that no IPv6 prefix covers the mapped addresses.
+struct prefix_key {
+	u64 length_and_family;
+	struct addr local;
+};
+
+#define WHOLE_PREFIX_KEY (32 + 128)
 
 // One value, because the kernel would pad each element of an array to 8 bytes.
 struct port_table {
@@ -101,8 +112,29 @@ struct {
 } remotes SECTION(".maps");
 
 struct {
+	NUMBER(type, BPF_MAP_TYPE_LPM_TRIE);
+	NUMBER(map_flags, BPF_F_NO_PREALLOC);
+	NUMBER(max_entries, 1 << 16);
+	TYPE(key, struct prefix_key);
+	TYPE(value, u8);
+} prefixes SECTION(".maps");
+
+// A bond hands its program to its members, and a socket takes frames only from
+// its own device. Each member then has a row of sockets. The loader sets this,
+// and the verifier removes the branch that is not taken.
+volatile const bool by_member = false;
+
+// From a member's index to the start of its row.
+struct {
+	NUMBER(type, BPF_MAP_TYPE_HASH);
+	NUMBER(max_entries, 1); // set by the loader
+	TYPE(key, u64);
+	TYPE(value, u32);
+} members SECTION(".maps");
+
+struct {
 	NUMBER(type, BPF_MAP_TYPE_XSKMAP);
-	NUMBER(max_entries, 1); // the loader sets it to the number of queues
+	NUMBER(max_entries, 1); // the loader makes room for every queue of every member
 	TYPE(key, u32);
 	TYPE(value, u32);
 } sockets SECTION(".maps");
@@ -198,6 +230,11 @@ INLINE bool same_addr(const struct addr *a, const struct addr *b)
 	return a->word[0] == b->word[0] && a->word[1] == b->word[1];
 }
 
+INLINE bool is_ipv4(const struct addr *a)
+{
+	return !a->word[0] && (u32)a->word[1] == IPV4_MAPPED;
+}
+
 INLINE enum verdict parse_ipv4(struct cursor *c, struct datagram *d)
 {
 	struct ipv4_header h;
@@ -255,7 +292,7 @@ INLINE enum verdict parse_ipv6(struct cursor *c, struct datagram *d)
 	if (!peek(c, &h) || h.version_class >> 4 != 6)
 		return PASSED_MALFORMED;
 	// A mapped address on the wire must not match the keys of IPv4.
-	if (!h.dst.word[0] && (u32)h.dst.word[1] == IPV4_MAPPED)
+	if (is_ipv4(&h.dst))
 		return PASSED_MALFORMED;
 	d->src = h.src;
 	d->dst = h.dst;
@@ -285,6 +322,12 @@ INLINE bool is_ours(const struct addr *local, u16 local_port, const struct addr 
 	if (flags & PORT_LISTENER) {
 		struct listener_key key = {*local, port};
 		if (bpf_map_lookup_elem(&listeners, &key))
+			return true;
+	}
+	bool ipv4 = is_ipv4(local);
+	if (flags & (ipv4 ? PORT_PREFIXES4 : PORT_PREFIXES6)) {
+		struct prefix_key key = {WHOLE_PREFIX_KEY | (u64)ipv4 << 32, *local};
+		if (bpf_map_lookup_elem(&prefixes, &key))
 			return true;
 	}
 	if (flags & PORT_DIAL) {
@@ -369,14 +412,28 @@ INLINE enum verdict classify(struct cursor *c)
 	return PASSED_OTHER;
 }
 
+// Drops a frame that has no socket: passed on, it would make the kernel reset
+// the connection.
+INLINE int redirect(struct xdp_md *ctx)
+{
+	u32 socket = ctx->rx_queue_index;
+	if (by_member) {
+		u64 member = ctx->ingress_ifindex;
+		u32 *row = bpf_map_lookup_elem(&members, &member);
+		if (!row)
+			return XDP_DROP;
+		socket += *row;
+	}
+	return bpf_redirect_map(&sockets, socket, XDP_DROP);
+}
+
 INLINE int steer(struct xdp_md *ctx, struct parse_state *state, bool direct)
 {
 	struct cursor c = {.ctx = ctx, .state = state, .direct = direct};
 	enum verdict v = classify(&c);
 	int action = v == DROPPED_FRAGMENT ? XDP_DROP : XDP_PASS;
 	if (v == STEERED_TCP || v == STEERED_ICMP) {
-		// Passing it on would make the kernel reset the connection.
-		action = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
+		action = redirect(ctx);
 		if (action != XDP_REDIRECT)
 			v = DROPPED_NO_SOCKET;
 	}

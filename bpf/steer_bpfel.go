@@ -25,9 +25,20 @@ type steerListenerKey struct {
 type steerPortFlag uint32
 
 const (
-	steerPortFlagPORT_LISTENER steerPortFlag = 1
-	steerPortFlagPORT_DIAL     steerPortFlag = 2
+	steerPortFlagPORT_LISTENER  steerPortFlag = 1
+	steerPortFlagPORT_DIAL      steerPortFlag = 2
+	steerPortFlagPORT_PREFIXES4 steerPortFlag = 4
+	steerPortFlagPORT_PREFIXES6 steerPortFlag = 8
 )
+
+type steerPrefixKey struct {
+	_               structs.HostLayout
+	LengthAndFamily uint64
+	Local           struct {
+		_    structs.HostLayout
+		Word [2]uint64
+	}
+}
 
 type steerRemoteKey struct {
 	_     structs.HostLayout
@@ -62,12 +73,15 @@ const (
 const (
 	steerMapCounters       = "counters"
 	steerMapListeners      = "listeners"
+	steerMapMembers        = "members"
 	steerMapPorts          = "ports"
+	steerMapPrefixes       = "prefixes"
 	steerMapRemotes        = "remotes"
 	steerMapScratch        = "scratch"
 	steerMapSockets        = "sockets"
 	steerProgXdptcp        = "xdptcp"
 	steerProgXdptcpCopying = "xdptcp_copying"
+	steerVarByMember       = "by_member"
 	steerVarPortFlagType   = "port_flag_type"
 )
 
@@ -123,7 +137,9 @@ type steerProgramSpecs struct {
 type steerMapSpecs struct {
 	Counters  *ebpf.MapSpec `ebpf:"counters"`
 	Listeners *ebpf.MapSpec `ebpf:"listeners"`
+	Members   *ebpf.MapSpec `ebpf:"members"`
 	Ports     *ebpf.MapSpec `ebpf:"ports"`
+	Prefixes  *ebpf.MapSpec `ebpf:"prefixes"`
 	Remotes   *ebpf.MapSpec `ebpf:"remotes"`
 	Scratch   *ebpf.MapSpec `ebpf:"scratch"`
 	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
@@ -133,6 +149,7 @@ type steerMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerVariableSpecs struct {
+	ByMember     *ebpf.VariableSpec `ebpf:"by_member"`
 	PortFlagType *ebpf.VariableSpec `ebpf:"port_flag_type"`
 }
 
@@ -158,7 +175,9 @@ func (o *steerObjects) Close() error {
 type steerMaps struct {
 	Counters  *ebpf.Map `ebpf:"counters"`
 	Listeners *ebpf.Map `ebpf:"listeners"`
+	Members   *ebpf.Map `ebpf:"members"`
 	Ports     *ebpf.Map `ebpf:"ports"`
+	Prefixes  *ebpf.Map `ebpf:"prefixes"`
 	Remotes   *ebpf.Map `ebpf:"remotes"`
 	Scratch   *ebpf.Map `ebpf:"scratch"`
 	Sockets   *ebpf.Map `ebpf:"sockets"`
@@ -168,7 +187,9 @@ func (m *steerMaps) Close() error {
 	return _SteerClose(
 		m.Counters,
 		m.Listeners,
+		m.Members,
 		m.Ports,
+		m.Prefixes,
 		m.Remotes,
 		m.Scratch,
 		m.Sockets,
@@ -179,6 +200,7 @@ func (m *steerMaps) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerVariables struct {
+	ByMember     *ebpf.Variable `ebpf:"by_member"`
 	PortFlagType *ebpf.Variable `ebpf:"port_flag_type"`
 }
 

@@ -10,20 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// SetSocket makes the AF_XDP socket fd, which must be bound to the given RX
-// queue, receive what is steered there. Closing the socket undoes this.
-func (p *Program) SetSocket(queue, fd int) error {
-	return p.whileOpen(func() error {
-		if queues := int(p.maps.Sockets.MaxEntries()); queue < 0 || queue >= queues {
-			return fmt.Errorf("steer queue %d: the program has %d queues; raise Config.Queues", queue, queues)
-		}
-		if err := p.maps.Sockets.Put(uint32(queue), uint32(fd)); err != nil {
-			return fmt.Errorf("steer queue %d to descriptor %d: %w: give an open AF_XDP socket", queue, fd, errnoOf(err))
-		}
-		return nil
-	})
-}
-
 // AddListener steers TCP to addr. There are no wildcards: add each address.
 // Listeners form a set, so adding one twice is the same as adding it once.
 func (p *Program) AddListener(addr netip.AddrPort) error {
@@ -56,6 +42,42 @@ func (p *Program) RemoveListener(addr netip.AddrPort) error {
 			delete(p.listeners, port)
 			p.setFlag(port, steerPortFlagPORT_LISTENER, false)
 		}
+		return nil
+	})
+}
+
+// AddPrefix adds to the set of prefixes that [Program.ListenOnPrefixes] covers.
+func (p *Program) AddPrefix(prefix netip.Prefix) error {
+	return p.whileOpen(func() error {
+		if !prefix.IsValid() {
+			return fmt.Errorf("steer prefix %v: give an address and a length", prefix)
+		}
+		if err := insert(p.maps.Prefixes, prefixKey(prefix)); err != nil {
+			return fmt.Errorf("steer prefix %v: %w", prefix, err)
+		}
+		return nil
+	})
+}
+
+// RemovePrefix undoes AddPrefix. An unknown prefix is not an error.
+func (p *Program) RemovePrefix(prefix netip.Prefix) error {
+	return p.whileOpen(func() error {
+		if !prefix.IsValid() {
+			return nil
+		}
+		if err := remove(p.maps.Prefixes, prefixKey(prefix)); err != nil {
+			return fmt.Errorf("stop steering prefix %v: %w", prefix, err)
+		}
+		return nil
+	})
+}
+
+// ListenOnPrefixes says for each IP version whether TCP to the port is steered at
+// every address of the prefixes.
+func (p *Program) ListenOnPrefixes(port uint16, ipv4, ipv6 bool) error {
+	return p.whileOpen(func() error {
+		p.setFlag(port, steerPortFlagPORT_PREFIXES4, ipv4)
+		p.setFlag(port, steerPortFlagPORT_PREFIXES6, ipv6)
 		return nil
 	})
 }
@@ -105,7 +127,7 @@ func (p *Program) setFlag(port uint16, flag steerPortFlag, on bool) {
 	}
 }
 
-func insert[K steerListenerKey | steerRemoteKey](m *ebpf.Map, key *K) error {
+func insert[K steerListenerKey | steerRemoteKey | steerPrefixKey](m *ebpf.Map, key *K) error {
 	err := m.Update(key, uint8(1), ebpf.UpdateNoExist)
 	switch {
 	case errors.Is(err, ebpf.ErrKeyExist):
@@ -116,7 +138,7 @@ func insert[K steerListenerKey | steerRemoteKey](m *ebpf.Map, key *K) error {
 	return err
 }
 
-func remove[K steerListenerKey | steerRemoteKey](m *ebpf.Map, key *K) error {
+func remove[K steerListenerKey | steerRemoteKey | steerPrefixKey](m *ebpf.Map, key *K) error {
 	if err := m.Delete(key); !errors.Is(err, ebpf.ErrKeyNotExist) {
 		return err
 	}
@@ -139,6 +161,16 @@ func isSpecific(ip netip.Addr) bool { return !canonical(ip).IsUnspecified() }
 func listenerKey(addr netip.AddrPort) *steerListenerKey {
 	key := &steerListenerKey{Port: uint64(addr.Port())}
 	key.Local.Word = words(addr.Addr())
+	return key
+}
+
+func prefixKey(prefix netip.Prefix) *steerPrefixKey {
+	const familyBits = 32 // see struct prefix_key
+	key := &steerPrefixKey{LengthAndFamily: uint64(familyBits + 128 - prefix.Addr().BitLen() + prefix.Bits())}
+	if prefix.Addr().Is4() {
+		key.LengthAndFamily |= 1 << familyBits
+	}
+	key.Local.Word = words(prefix.Masked().Addr())
 	return key
 }
 

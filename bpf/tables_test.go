@@ -65,6 +65,40 @@ func TestListenerOnADialPort(t *testing.T) {
 	}
 }
 
+func TestPortsListenOnPrefixes(t *testing.T) {
+	for _, variant := range []string{steerProgXdptcp, steerProgXdptcpCopying} {
+		p := steering(t, variant)
+		to := func(f family, ip string, port uint16) []byte { return f.frame(f.peer, addr(ip), tcp(otherPort, port)) }
+		everyIPv6, block := netip.MustParsePrefix("::/0"), netip.MustParsePrefix("198.19.4.1/22")
+		must(t, errors.Join(p.AddPrefix(everyIPv6), p.AddPrefix(block), p.ListenOnPrefixes(443, true, false), p.ListenOnPrefixes(25, true, true)))
+		wantVerdict(t, p, to(v4, "198.19.7.255", 443), "steered_tcp", "the last address of the prefix")
+		wantVerdict(t, p, to(v4, "198.19.8.0", 25), "passed_other", "the next one, which ::/0 does not cover")
+		wantVerdict(t, p, to(v4, "198.19.4.0", listenPort), "passed_other", "a port with only specific listeners")
+		wantVerdict(t, p, to(v6, "2001:db8:9::9", 443), "passed_other", "a port that listens on IPv4 only")
+		wantVerdict(t, p, to(v6, "2001:db8:9::9", 25), "steered_tcp", "a port that listens on both")
+		must(t, errors.Join(p.RemovePrefix(block), p.ListenOnPrefixes(25, true, false)))
+		wantVerdict(t, p, to(v4, "198.19.7.255", 443), "passed_other", "the prefix is gone")
+		wantVerdict(t, p, to(v6, "2001:db8:9::9", 25), "passed_other", "the port has stopped listening on IPv6")
+	}
+}
+
+// A test run's frames arrive on the loopback device.
+func TestEachMemberHasItsOwnSockets(t *testing.T) {
+	const loopback, other, third = 1, 1000, 1001
+	p := loaded(t, Config{Queues: 2, Members: 2}, steerProgXdptcp)
+	must(t, p.AddListener(netip.AddrPortFrom(v4.local, listenPort)))
+	frame := v4.frame(v4.peer, v4.local, tcp(otherPort, listenPort))
+	must(t, p.SetMemberSocket(other, 0, socket(t)))
+	wantVerdict(t, p, frame, "dropped_no_socket", "only another member has a socket")
+	must(t, p.SetMemberSocket(loopback, 1, socket(t)))
+	wantVerdict(t, p, frame, "dropped_no_socket", "only another queue has a socket")
+	must(t, p.SetMemberSocket(loopback, 0, socket(t)))
+	wantVerdict(t, p, frame, "steered_tcp", "its own socket")
+	wantError(t, p.SetMemberSocket(third, 0, socket(t)), nil, "Config.Members")
+	must(t, errors.Join(p.RemoveMember(loopback), p.SetMemberSocket(third, 0, socket(t))))
+	wantVerdict(t, p, frame, "dropped_no_socket", "another member has taken its place")
+}
+
 func TestQueueWithoutASocketDrops(t *testing.T) {
 	p := loaded(t, Config{Queues: 2}, steerProgXdptcp)
 	must(t, p.AddListener(netip.AddrPortFrom(v4.local, listenPort)))
