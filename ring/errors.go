@@ -33,12 +33,12 @@ func memlockError(l *layout, maxLocked int, limit uint64) error {
 		room = fmt.Sprintf("its share of the memlock limit is %d KiB", maxLocked>>10)
 	}
 	cure := "raise it (ulimit -l, LimitMEMLOCK=) or grant CAP_IPC_LOCK"
-	if l.deviceRing > 0 {
-		cure += fmt.Sprintf(", or shorten the NIC's ring of %d entries (ethtool -G)", l.deviceRing)
+	if l.deviceRx+l.deviceTx > 0 {
+		cure += fmt.Sprintf(", or shorten the NIC's rings of %d and %d entries (ethtool -G)", l.deviceRx, l.deviceTx)
 	}
 	err := fmt.Errorf("each queue locks at least %d KiB and %s: %s: %w", l.umemSize()>>10, room, cure, unix.ENOBUFS)
 	if l.zeroCopy {
-		return &noZeroCopyError{fmt.Errorf("for zero-copy %w", err)}
+		return &noZeroCopyError{fmt.Errorf("for zero-copy, if the driver has it, %w", err)}
 	}
 	return err
 }
@@ -47,15 +47,23 @@ func memlockError(l *layout, maxLocked int, limit uint64) error {
 func zeroCopyError(err error, c Config) error {
 	var why string
 	switch {
-	case errors.Is(err, unix.ENODEV), errors.Is(err, unix.EBUSY):
+	case errors.Is(err, unix.ENODEV), errors.Is(err, unix.EBUSY) && c.ZeroCopy:
 		return bindError(err, c)
 	case errors.Is(err, unix.EOPNOTSUPP) && NeedsMultiBuffer(c.MaxFrame):
-		why = fmt.Sprintf("the driver has no zero-copy, or none for frames of %d bytes, which span several buffers: lower the MTU or use copy mode", c.MaxFrame)
+		why = fmt.Sprintf("the driver has no zero-copy, or none for frames of %d bytes, which span several buffers: lower the MTU to 3000 or use copy mode", c.MaxFrame)
 	case errors.Is(err, unix.EOPNOTSUPP):
 		why = "the driver has no zero-copy: use copy mode, or a NIC and kernel that have it"
+	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EAGAIN), errors.Is(err, unix.ENETDOWN):
+		why = "the driver is resetting, or has lent its queues to io_uring or devmem, and refuses zero-copy: see dmesg and start again"
+	case errors.Is(err, unix.ENOENT):
+		why = "the driver refuses zero-copy, as virtio-net does on a device that lacks a feature: give it queue_reset=on and mrg_rxbuf=on, or use copy mode"
+	case errors.Is(err, unix.ENOMEM):
+		why = "the driver cannot map the frames for zero-copy: see dmesg for a full swiotlb or IOMMU, or use copy mode"
+	case errors.Is(err, unix.EINVAL) && c.MaxFrame > safePiece:
+		why = fmt.Sprintf("the driver refuses zero-copy, most likely for frames of %d bytes: lower the MTU to 3000 or use copy mode", c.MaxFrame)
 	default:
-		why = fmt.Sprintf("the driver refuses zero-copy on queue %d: see dmesg, check that ethtool -l counts the queue, "+
-			"give virtio-net iommu_platform=on, or use copy mode", c.Queue)
+		why = fmt.Sprintf("the driver refuses zero-copy on queue %d: give virtio-net iommu_platform=on, "+
+			"and otherwise see dmesg and check that ethtool -l counts the queue as combined, or use copy mode", c.Queue)
 	}
 	return &noZeroCopyError{fmt.Errorf("%s: %w", why, err)}
 }
@@ -80,12 +88,8 @@ func busyPollError(err error) error {
 }
 
 func kickError(errno unix.Errno) error {
-	switch errno {
-	case unix.ENXIO:
+	if errno == unix.ENXIO {
 		return fmt.Errorf("%w: %w", ErrGone, errno)
-	case unix.EINVAL:
-		return fmt.Errorf("the driver refuses to transmit: attach a native XDP program first, or use copy mode: %w", errno)
-	default:
-		return fmt.Errorf("transmit on an AF_XDP socket: %w", errno)
 	}
+	return fmt.Errorf("transmit on an AF_XDP socket: %w", errno)
 }

@@ -2,6 +2,11 @@ package ring
 
 import "golang.org/x/sys/unix"
 
+// lingerFlushes is how many calls of Flush go on reminding a zero-copy driver of
+// frames that it has taken and not returned. mlx5 asks for such kicks, whereas
+// idpf keeps its frames for a second however often it is kicked.
+const lingerFlushes = 8
+
 // Flush hands the queued packets to the kernel and takes back the frames it has
 // finished with. It never blocks: what the kernel can't take yet stays queued, and
 // [Socket.Backlog] says so. An error is final; [ErrGone] is the one to expect.
@@ -11,23 +16,47 @@ func (s *Socket) Flush() error {
 	if s.err != nil || len(s.free) == s.txFrames {
 		return s.err
 	}
-	s.tx.publish()
+	if s.tx.publish() {
+		s.quiet = 0
+	}
 	if !s.mode.ZeroCopy {
 		s.drain()
-	} else if s.mode.BusyPoll || s.tx.needsWakeup() {
-		// The driver works on its own time, so one kick is all that helps. It
-		// is due with only completions outstanding too: mlx5 waits for it.
-		s.kick()
+	} else if s.kickIsDue() && (s.mode.BusyPoll || s.tx.needsWakeup()) {
+		s.kick() // the driver works on its own time, so one is all that helps
 	}
 	s.reap()
 	return s.err
 }
 
+// kickIsDue says yes while output waits for a zero-copy driver, and otherwise at
+// growing intervals until lingerFlushes have passed.
+func (s *Socket) kickIsDue() bool {
+	if s.quiet == 0 { // the usual case, which needn't load the kernel's index
+		s.quiet++
+		return true
+	}
+	if s.outputWaits() {
+		return true
+	}
+	if s.quiet == lingerFlushes {
+		return false
+	}
+	s.quiet++
+	return s.quiet&(s.quiet-1) == 0
+}
+
+// outputWaits reports whether the kernel has yet to take a descriptor, or to
+// return a frame that the next packet needs.
+func (s *Socket) outputWaits() bool {
+	return len(s.free) < s.pieces || s.tx.kernel != s.tx.next && s.tx.refresh() != s.tx.next
+}
+
 // Backlog reports whether output depends on another Flush. No event on the
-// descriptor announces when that would succeed, so sleep only briefly.
+// descriptor announces when that would succeed, so sleep only briefly. Frames
+// that a driver has sent and keeps count as a backlog for a few calls only.
 func (s *Socket) Backlog() bool {
 	if s.mode.ZeroCopy {
-		return len(s.free) != s.txFrames
+		return len(s.free) != s.txFrames && (s.quiet < lingerFlushes || s.outputWaits())
 	}
 	return s.tx.kernel != s.tx.next || len(s.free) < s.pieces
 }
@@ -77,10 +106,21 @@ func (s *Socket) kick() unix.Errno {
 	case unix.ENETDOWN:
 		s.stats.KicksLinkDown++
 	default:
+		if s.driverNotReady(errno) {
+			s.stats.KicksLinkDown++
+			break
+		}
 		s.stats.KicksFailed++
 		s.err = kickError(errno)
 	}
 	return errno
+}
+
+// driverNotReady reports whether errno is a zero-copy driver's word for a queue
+// that it is rebuilding or that has no XDP program at present. The kernel gives
+// ENXIO for a removed interface too, but then also sets the socket's error.
+func (s *Socket) driverNotReady(errno unix.Errno) bool {
+	return s.mode.ZeroCopy && (errno == unix.EINVAL || errno == unix.ENXIO && !s.unbound(s.fd))
 }
 
 // reap moves completed frames to the free stack, under the one that Next may
@@ -91,7 +131,11 @@ func (s *Socket) reap() {
 	for end := c.refresh(); c.next != end; c.next++ {
 		s.free = append(s.free, uint32(*c.at(c.next)>>s.chunkShift))
 	}
-	if c.publish() && top >= 0 {
+	if !c.publish() {
+		return
+	}
+	s.quiet = min(s.quiet, 1) // there may be more where these came from
+	if top >= 0 {
 		last := len(s.free) - 1
 		s.free[top], s.free[last] = s.free[last], s.free[top]
 	}

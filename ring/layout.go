@@ -16,15 +16,18 @@ const (
 
 	// maxPiece is what a chunk holds after the kernel's headroom.
 	maxPiece = largeChunk - unix.XDP_PACKET_HEADROOM
+	// safePiece is what every driver takes in one buffer.
+	safePiece = 3072
 	// maxPieces is MAX_SKB_FRAGS + 1 in the smallest kernel configuration.
 	maxPieces = 18
 
 	minFrame        = 14 // an Ethernet header
+	paddedFrame     = 60 // the shortest on the wire, without the frame check sequence
 	defaultMaxFrame = 1522
 
 	minRingSize = 64
 	maxRingSize = 1 << 16
-	// maxDeviceRing is twice the longest receive ring of any zero-copy driver.
+	// maxDeviceRing bounds the memory that a wrong report of a ring can cost.
 	maxDeviceRing = 1 << 16
 	// defaultRingBytes makes a UMEM of 7 MiB, under the usual memlock limit of 8.
 	defaultRingBytes = 4 << 20
@@ -32,6 +35,7 @@ const (
 
 // NeedsMultiBuffer reports whether frames of maxFrame bytes span several
 // buffers. That takes Linux 6.6 and a program loaded with BPF_F_XDP_HAS_FRAGS.
+// Most drivers want such a program sooner, some for frames beyond 3,072 bytes.
 func NeedsMultiBuffer(maxFrame int) bool { return maxFrame > maxPiece }
 
 // layout divides a UMEM into chunks: the transmit frames, then the receive frames.
@@ -42,7 +46,8 @@ type layout struct {
 	chunkShift uint8
 	colours    uint32 // mask of the cache lines at which a transmit frame may start
 	ringSize   int
-	deviceRing int // receive frames that the driver keeps
+	deviceRx   int // frames that the driver may keep
+	deviceTx   int
 	txFrames   int
 	rxFrames   int
 }
@@ -67,7 +72,10 @@ func newLayout(c Config, zeroCopy bool) (layout, error) {
 
 	size := defaultRingBytes / chunk
 	if zeroCopy && c.DeviceRing > 0 {
-		l.deviceRing, size = min(c.DeviceRing, maxDeviceRing), defaultRingBytes/smallChunk
+		l.deviceRx, size = min(c.DeviceRing, maxDeviceRing), defaultRingBytes/smallChunk
+	}
+	if zeroCopy {
+		l.deviceTx = min(cmp.Or(c.DeviceTxRing, c.DeviceRing), maxDeviceRing)
 	}
 	size = cmp.Or(c.RingSize, size)
 	if size < minRingSize || size > maxRingSize || size&(size-1) != 0 {
@@ -79,9 +87,10 @@ func newLayout(c Config, zeroCopy bool) (layout, error) {
 
 func (l *layout) resized(ringSize int) layout {
 	r := *l
-	r.ringSize, r.txFrames = ringSize, ringSize/2
+	// Until its ring is nearly full, idpf returns frames only after a second's silence.
+	r.ringSize, r.txFrames = ringSize, max(ringSize/2, l.deviceTx)
 	// The surplus keeps the kernel supplied while the caller holds a batch.
-	r.rxFrames = l.deviceRing + ringSize + ringSize/4
+	r.rxFrames = l.deviceRx + ringSize + ringSize/4
 	return r
 }
 
@@ -94,8 +103,11 @@ func (l *layout) choices(c Config) []layout {
 	return all
 }
 
-// fillSize gives the fill ring room for every receive frame.
-func (l *layout) fillSize() int { return 1 << bits.Len(uint(l.rxFrames-1)) }
+// fillSize and txSize give their rings room for every frame that could enter them.
+func (l *layout) fillSize() int { return ceilPowerOfTwo(l.rxFrames) }
+func (l *layout) txSize() int   { return ceilPowerOfTwo(l.txFrames) }
+
+func ceilPowerOfTwo(n int) int { return 1 << bits.Len(uint(n-1)) }
 
 func (l *layout) chunkSize() int { return 1 << l.chunkShift }
 

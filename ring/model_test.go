@@ -23,20 +23,28 @@ func newModel(t *testing.T, c Config) *model {
 	t.Helper()
 	l, err := newLayout(c, c.ZeroCopy)
 	must(t, err)
-	const start = math.MaxUint32 - 20
+	return modelOf(l)
+}
+
+// start is where a model's indexes begin.
+const start = math.MaxUint32 - 20
+
+func modelOf(l layout) *model {
 	s := &Socket{layout: l, fd: -1, umem: make([]byte, l.umemSize()), budget: defaultBudget}
-	s.mode.MultiBuffer = NeedsMultiBuffer(l.maxFrame)
-	modelRing(&s.rx, l.ringSize, start)
-	modelRing(&s.fill, l.fillSize(), start)
-	modelRing(&s.tx, l.txFrames, start)
-	modelRing(&s.completion, l.txFrames, start)
+	s.mode = Mode{ZeroCopy: l.zeroCopy, MultiBuffer: NeedsMultiBuffer(l.maxFrame)}
+	s.unbound = func(int) bool { return false }
+	s.watch.received, s.watch.last = start, Progress{TxQueued: start, TxTaken: start, txCompleted: start}
+	modelRing(&s.rx, l.ringSize)
+	modelRing(&s.fill, l.fillSize())
+	modelRing(&s.tx, l.txSize())
+	modelRing(&s.completion, l.txSize())
 	s.stock()
 	m := &model{Socket: s, taken: start}
 	m.answer(func() unix.Errno { m.transmit(l.txFrames); m.tx.theirs.Store(m.taken); return 0 })
 	return m
 }
 
-func modelRing[T uint64 | unix.XDPDesc](r *ring[T], size int, start uint32) {
+func modelRing[T uint64 | unix.XDPDesc](r *ring[T], size int) {
 	off := unix.XDPRingOffset{Consumer: 64, Flags: 128, Desc: 192}
 	r.view(make([]byte, ringBytes[T](off, size)), off, size, true)
 	r.next, r.published, r.kernel = start, start, start
@@ -191,8 +199,7 @@ func TestOldKernelHidesItsProgress(t *testing.T) {
 }
 
 func TestZeroCopyKicksOnlyWhenAsked(t *testing.T) {
-	m := newModel(t, small)
-	m.mode.ZeroCopy = true
+	m := newModel(t, Config{RingSize: minRingSize, ZeroCopy: true})
 	m.answer(func() unix.Errno { return 0 })
 	flush := func(why string, kicks uint64, backlog bool) {
 		t.Helper()
@@ -205,10 +212,16 @@ func TestZeroCopyKicksOnlyWhenAsked(t *testing.T) {
 	m.tx.flags.Store(unix.XDP_RING_NEED_WAKEUP)
 	flush("once it sleeps", 1, true)
 	m.tx.theirs.Add(1)
-	flush("with only a completion outstanding", 2, true)
+	for _, kicks := range []uint64{2, 2, 3, 3, 3, 3} {
+		flush("with only a completion outstanding", kicks, true)
+	}
+	flush("for the last time", 4, false)
+	flush("while the driver keeps the frame", 4, false)
 	m.transmit(1)
-	flush("as the frame returns", 3, false)
-	flush("when idle", 3, false)
+	inUse, _ := m.Frames()
+	equal(t, "frames in use once it is back", inUse, 0)
+	flush("as the frame returns", 4, false)
+	equal(t, "free frames", len(m.free), m.txFrames)
 }
 
 func TestDriverIsWokenAfterTheRefill(t *testing.T) {

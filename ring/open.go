@@ -3,15 +3,13 @@ package ring
 import (
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	hugePage = 2 << 20
-
 	defaultBudget = 32 // TX_BATCH_SIZE in net/xdp/xsk.c
 
 	busyPollMicroseconds = 20
@@ -25,9 +23,6 @@ const (
 // releaseWait bounds the wait for a closed socket's queue and locked memory, which
 // the kernel gives back from a work queue some time after close or exit.
 var releaseWait = 3 * time.Second
-
-// locked counts the bytes of this process's open sockets, which no wait will free.
-var locked atomic.Int64
 
 // Open creates a socket and binds it to a queue. It needs CAP_NET_RAW, and either
 // CAP_IPC_LOCK or room under RLIMIT_MEMLOCK. If the queue or that room is taken, it
@@ -45,7 +40,9 @@ func Open(c Config) (*Socket, error) {
 		if c.ZeroCopy || !errors.As(err, &why) {
 			return s, err
 		}
-		whyCopy = err
+		// EBUSY has been waited for already. Only copy mode can tell whether
+		// it means another socket, or something that bars just zero-copy.
+		whyCopy, c.impatient = err, errors.Is(err, unix.EBUSY)
 	}
 	s, err := open(c, false)
 	if err != nil {
@@ -62,8 +59,9 @@ func (c *Config) check() error {
 			c.Ifindex, c.Queue, unix.EINVAL)
 	case c.Copy && c.ZeroCopy:
 		return fmt.Errorf("both copy mode and zero-copy are asked for: choose one: %w", unix.EINVAL)
-	case c.DeviceRing < 0 || c.MaxLocked < 0:
-		return fmt.Errorf("DeviceRing %d, MaxLocked %d is not possible: give zero or more: %w", c.DeviceRing, c.MaxLocked, unix.EINVAL)
+	case min(c.DeviceRing, c.DeviceTxRing, c.MaxLocked) < 0:
+		return fmt.Errorf("DeviceRing %d, DeviceTxRing %d, MaxLocked %d is not possible: give zero or more: %w",
+			c.DeviceRing, c.DeviceTxRing, c.MaxLocked, unix.EINVAL)
 	}
 	return nil
 }
@@ -78,7 +76,7 @@ func open(c Config, zeroCopy bool) (*Socket, error) {
 	if err != nil {
 		return nil, socketError(err)
 	}
-	s := &Socket{layout: l, fd: fd, txFD: fd, syscall: nonblocking, napiID: napiID}
+	s := &Socket{layout: l, fd: fd, txFD: fd, syscall: nonblocking, napiID: napiID, unbound: unbound}
 	s.mode = Mode{ZeroCopy: zeroCopy, MultiBuffer: NeedsMultiBuffer(l.maxFrame)}
 	for _, step := range []func(Config) error{s.mapUMEM, s.lockUMEM, s.mapRings, s.bind, s.sendApart, s.tune} {
 		if err := step(c); err != nil {
@@ -87,68 +85,6 @@ func open(c Config, zeroCopy bool) (*Socket, error) {
 		}
 	}
 	return s, nil
-}
-
-// mapUMEM asks for transparent huge pages, which take the UMEM from some 1,800
-// TLB entries to a few. Aligning costs only address space.
-func (s *Socket) mapUMEM(Config) error {
-	size := s.umemSize()
-	mem, err := unix.Mmap(-1, 0, size+hugePage, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	if err != nil {
-		return fmt.Errorf("no memory for %d KiB of frames: use a smaller ring: %w", size>>10, err)
-	}
-	s.mappings = append(s.mappings, mem)
-	s.umem = mem[-address(mem)%hugePage:][:size:size]
-	_ = unix.Madvise(s.umem, unix.MADV_HUGEPAGE) // small pages work too
-	return nil
-}
-
-// lockUMEM settles on the largest layout that there is room for.
-func (s *Socket) lockUMEM(c Config) error {
-	var limit unix.Rlimit
-	if err := unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit); err != nil {
-		return fmt.Errorf("read the memlock limit: %w", err)
-	}
-	waited := false
-	for _, l := range s.choices(c) {
-		size := l.umemSize()
-		s.layout, s.umem = l, s.umem[:size:size]
-		if c.MaxLocked != 0 && size > c.MaxLocked {
-			continue
-		}
-		err := s.register(c)
-		if errors.Is(err, unix.ENOBUFS) && !waited && uint64(locked.Load())+uint64(size) <= limit.Cur {
-			waited, err = true, retryWhile(unix.ENOBUFS, func() error { return s.register(c) })
-		}
-		if err == nil {
-			s.locked = int64(size)
-			locked.Add(s.locked)
-			return nil
-		}
-		if !errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("register %d KiB of frames: %w", size>>10, err)
-		}
-	}
-	return memlockError(&s.layout, c.MaxLocked, limit.Cur)
-}
-
-func (s *Socket) register(c Config) error {
-	plain := unix.XDPUmemReg{Addr: uint64(address(s.umem)), Len: uint64(len(s.umem)), Size: uint32(s.chunkSize())}
-	reg := plain
-	// Copy mode would only mark the packet, and veth never finishes it.
-	if c.TxChecksum && (s.zeroCopy || c.kernelChecksum) {
-		reg.Flags, reg.Tx_metadata_len = unix.XDP_UMEM_TX_METADATA_LEN, metadataLen
-		if c.kernelChecksum {
-			reg.Flags |= unix.XDP_UMEM_TX_SW_CSUM
-		}
-	}
-	err := registerUMEM(s.fd, &reg)
-	if errors.Is(err, unix.EINVAL) && reg != plain { // this kernel has no TX metadata
-		reg = plain
-		err = registerUMEM(s.fd, &reg)
-	}
-	s.mode.TxChecksum = reg != plain
-	return err
 }
 
 func (s *Socket) mapRings(Config) error {
@@ -161,10 +97,10 @@ func (s *Socket) mapRings(Config) error {
 		err = mapRing(s, s.fd, &s.fill, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, off.Fr, s.fillSize())
 	}
 	if err == nil {
-		err = mapRing(s, s.fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txFrames)
+		err = mapRing(s, s.fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize())
 	}
 	if err == nil {
-		err = mapRing(s, s.fd, &s.completion, unix.XDP_UMEM_COMPLETION_RING, unix.XDP_UMEM_PGOFF_COMPLETION_RING, off.Cr, s.txFrames)
+		err = mapRing(s, s.fd, &s.completion, unix.XDP_UMEM_COMPLETION_RING, unix.XDP_UMEM_PGOFF_COMPLETION_RING, off.Cr, s.txSize())
 	}
 	if err != nil {
 		return fmt.Errorf("cannot create AF_XDP rings of %d entries: try smaller ones: %w", s.ringSize, err)
@@ -196,8 +132,12 @@ func (s *Socket) stock() {
 		s.fill.push(uint64(s.txFrames+i) << s.chunkShift)
 	}
 	s.fill.publish()
-	if s.mode.MultiBuffer {
+	// In zero-copy mode the driver chooses where to split, asked or not: ice
+	// does so short of a chunk's end.
+	if s.mode.MultiBuffer || s.zeroCopy {
 		s.joined = make([]byte, 0, joinBytes)
+	}
+	if s.mode.MultiBuffer {
 		s.unsplit = make([]byte, s.maxFrame)
 	}
 }
@@ -217,7 +157,12 @@ func (s *Socket) bind(c Config) error {
 		}
 		addr.Flags |= unix.XDP_USE_SG
 	}
-	err := retryWhile(unix.EBUSY, func() error { return unix.Bind(s.fd, &addr) })
+	wait := releaseWait
+	if c.impatient {
+		wait = 0
+	}
+	// Intel's drivers give the last two in the middle of a reset.
+	err := retry(wait, func() error { return unix.Bind(s.fd, &addr) }, unix.EBUSY, unix.EAGAIN, unix.ENETDOWN)
 	switch {
 	case err == nil:
 		return nil
@@ -241,7 +186,7 @@ func (s *Socket) sendApart(c Config) error {
 	s.txFD = fd
 	var off unix.XDPMmapOffsets
 	if err = getOption(fd, unix.XDP_MMAP_OFFSETS, &off); err == nil {
-		err = mapRing(s, fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txFrames)
+		err = mapRing(s, fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize())
 	}
 	if err == nil {
 		err = unix.Bind(fd, &unix.SockaddrXDP{Flags: unix.XDP_SHARED_UMEM, Ifindex: uint32(c.Ifindex), QueueID: uint32(c.Queue), SharedUmemFD: uint32(s.fd)})
@@ -267,14 +212,8 @@ func (s *Socket) tune(c Config) error {
 	if !c.BusyPoll {
 		return nil
 	}
-	// In zero-copy mode the preference has sendto poll the receive queue instead
-	// of waking the driver, so that nothing leaves where sending is polled apart.
-	prefer := 1
-	if s.zeroCopy {
-		prefer = 0
-	}
 	for _, o := range []struct{ name, value int }{
-		{unix.SO_PREFER_BUSY_POLL, prefer},
+		{unix.SO_PREFER_BUSY_POLL, s.preferBusyPoll()},
 		{unix.SO_BUSY_POLL, busyPollMicroseconds},
 		{unix.SO_BUSY_POLL_BUDGET, busyPollBudget},
 	} {
@@ -286,11 +225,21 @@ func (s *Socket) tune(c Config) error {
 	return nil
 }
 
-// retryWhile repeats try while it fails with errno, for at most releaseWait.
-func retryWhile(errno unix.Errno, try func() error) error {
-	deadline := time.Now().Add(releaseWait)
+// preferBusyPoll is the value for SO_PREFER_BUSY_POLL. In zero-copy mode that has
+// sendto poll the receive queue instead of waking the driver, so nothing would
+// leave where sending has a poll function of its own, as in igb and virtio-net.
+func (s *Socket) preferBusyPoll() int {
+	if s.zeroCopy {
+		return 0
+	}
+	return 1
+}
+
+// retry repeats try while it fails with one of the errnos, for at most wait.
+func retry(wait time.Duration, try func() error, errnos ...error) error {
+	deadline := time.Now().Add(wait)
 	for pause := time.Millisecond; ; pause = min(2*pause, 16*time.Millisecond) {
-		if err := try(); !errors.Is(err, errno) || time.Now().After(deadline) {
+		if err := try(); !slices.Contains(errnos, err) || !time.Now().Before(deadline) {
 			return err
 		}
 		time.Sleep(pause)
@@ -308,4 +257,10 @@ func nonblocking(trap uintptr, fd int) unix.Errno {
 func napiID(fd int) int {
 	id, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_INCOMING_NAPI_ID) // zero after an error
 	return id
+}
+
+// unbound reports, once, that the socket's interface has been removed.
+func unbound(fd int) bool {
+	pending, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ERROR)
+	return err != nil || pending != 0
 }

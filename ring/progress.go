@@ -26,7 +26,7 @@ type Progress struct {
 // as long as it likes, provided that it leaves some to send in. A link that is
 // down or has no carrier can be stuck.
 func (p Progress) TxStuck(since Progress) bool {
-	waited := since.TxQueued != since.TxTaken || since.txExhausted
+	waited := since.TxQueued > max(since.TxTaken, since.txCompleted) || since.txExhausted
 	return waited && p.TxTaken == since.TxTaken && p.txCompleted == since.txCompleted
 }
 

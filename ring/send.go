@@ -32,16 +32,19 @@ func (s *Socket) outgoing() []byte {
 
 // Send queues the first n bytes of the buffer from [Socket.Next], to leave at the
 // next Flush. A packet shorter than an Ethernet header or longer than the buffer
-// is dropped and counted in [Stats.TxInvalid].
+// is dropped and counted in [Stats.TxInvalid]. Zero-copy pads packets to 60 bytes.
 func (s *Socket) Send(n int) {
 	if s.admit(n) {
+		s.mixed = s.zeroCopy
 		s.queue(n, 0)
 	}
 }
 
 // SendUnfinished is like Send for a TCP segment whose header starts at tcpOffset
 // and whose checksum field holds only the pseudo-header sum. The device finishes
-// it if [Mode.TxChecksum] is set, and slow software otherwise.
+// it if [Mode.TxChecksum] is set, and slow software otherwise. Software also
+// takes over for good once a zero-copy socket has used Send, because mlx5 treats
+// a run of packets as the first of them asks.
 func (s *Socket) SendUnfinished(n, tcpOffset int) {
 	if tcpOffset < minFrame || tcpOffset > min(n, maxPiece)-tcpChecksumOffset-2 {
 		s.stats.TxInvalid++
@@ -50,7 +53,7 @@ func (s *Socket) SendUnfinished(n, tcpOffset int) {
 	if !s.admit(n) {
 		return
 	}
-	if !s.mode.TxChecksum {
+	if !s.mode.TxChecksum || s.mixed {
 		finishChecksum(s.outgoing()[tcpOffset:n])
 		tcpOffset = 0
 	}
@@ -80,6 +83,11 @@ func (s *Socket) queue(n, tcpOffset int) {
 			if done+maxPiece < n {
 				d.Options = unix.XDP_PKT_CONTD
 			}
+		}
+		if n < paddedFrame && s.zeroCopy {
+			// No driver pads these, and devices differ in how short a frame they take.
+			clear(s.umem[d.Addr:][n:paddedFrame])
+			d.Len = paddedFrame
 		}
 		if s.mode.TxChecksum {
 			d.Options |= s.writeMetadata(d.Addr, tcpOffset)

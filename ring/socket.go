@@ -42,10 +42,12 @@ type Config struct {
 	// default where MaxLocked or the memlock limit leaves no room for it.
 	RingSize int
 
-	// DeviceRing is the number of entries in the NIC's receive ring, as ethtool -g
-	// shows, or zero if that is unknown. A zero-copy driver keeps a frame in each,
-	// so the socket gets that many more, of 4 KiB.
-	DeviceRing int
+	// DeviceRing and DeviceTxRing are the entries of the NIC's receive and transmit
+	// rings, as ethtool -g shows them, or zero if unknown. A zero-copy driver may
+	// keep a frame in each entry, so the socket gets DeviceRing more frames to
+	// receive in and at least DeviceTxRing to send in, of 4 KiB each. DeviceTxRing
+	// defaults to DeviceRing.
+	DeviceRing, DeviceTxRing int
 
 	// MaxLocked bounds the bytes that the socket locks. Zero means no bound.
 	MaxLocked int
@@ -65,6 +67,8 @@ type Config struct {
 
 	// kernelChecksum has copy mode stand in for a device that offloads checksums.
 	kernelChecksum bool
+	// impatient has bind try only once.
+	impatient bool
 }
 
 // Mode is what the kernel and the driver granted.
@@ -107,10 +111,13 @@ type Socket struct {
 	free       []uint32 // transmit frames; a stack, so that the warmest goes next
 	unsplit    []byte   // the outgoing packet in multi-buffer mode
 	budget     uint32   // descriptors that one kick takes in copy mode
+	quiet      uint32   // calls of Flush, up to lingerFlushes, that found nothing new to send or reap
+	mixed      bool     // Send has been used, in zero-copy mode
 
 	stats    Stats
 	syscall  func(trap uintptr, fd int) unix.Errno // replaced in tests
 	napiID   func(fd int) int                      // likewise
+	unbound  func(fd int) bool                     // likewise
 	mappings [][]byte
 	locked   int64 // bytes
 
@@ -144,7 +151,7 @@ func (s *Socket) Close() error {
 	for _, m := range s.mappings {
 		err = errors.Join(err, unix.Munmap(m))
 	}
-	locked.Add(-s.locked)
+	memlock.held.Add(-s.locked)
 	*s = Socket{fd: -1, err: os.ErrClosed, mode: s.mode, whyCopy: s.whyCopy, stats: stats}
 	return err
 }

@@ -25,7 +25,7 @@ type Stats struct {
 	Kicks         uint64
 	KicksAgain    uint64 // budget spent, send buffer full or driver busy
 	KicksNoMemory uint64
-	KicksLinkDown uint64
+	KicksLinkDown uint64 // or a zero-copy driver is resetting, or has no native XDP program
 	KicksFailed   uint64 // for good: Flush returns the error
 
 	// Calls of recvfrom, to wake the driver or to busy-poll.
@@ -48,11 +48,13 @@ func (s *Socket) Stats() Stats {
 
 // Frames returns the number of frames in the UMEM, and how many of them are
 // neither free for sending nor waiting in the fill ring. A quiet socket has none
-// in use, but for those that a zero-copy driver keeps ready to receive into.
+// in use, but for those that a zero-copy driver keeps ready to receive into
+// or is slow to return.
 func (s *Socket) Frames() (inUse, total int) {
 	if s.fd < 0 {
 		return 0, 0
 	}
 	total = s.txFrames + s.rxFrames
-	return total - len(s.free) - int(s.fill.published-s.fill.refresh()), total
+	returned := int(s.completion.refresh() - s.completion.next) // since the last Flush
+	return total - len(s.free) - returned - int(s.fill.published-s.fill.refresh()), total
 }
