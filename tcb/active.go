@@ -136,6 +136,7 @@ func (s *Stack) arrivesSynSent(c *conn, in *seg.Segment) {
 			s.establish(c, in)
 			s.stats.Connected++
 			c.set(ackNow)
+			s.checkDelivery(c)
 			s.checkURG(c, in)
 			s.processText(c, in)
 			return

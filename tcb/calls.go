@@ -47,14 +47,26 @@ func (s *Stack) live(h Handle) (*conn, error) {
 	return c, nil
 }
 
+// readable is live for the calls that go on working while there is data to read.
+func (s *Stack) readable(h Handle) (*conn, error) {
+	if c := s.lookup(h); c != nil && c.takesCalls() {
+		return c, nil
+	}
+	return s.live(h)
+}
+
 // Send is SEND (RFC 9293 §3.10.2). It queues as much of data as there is room
 // for and returns how much that was. If it was not all, [EventWritable] follows.
+// Once the connection has failed it returns why, even while there is data to read.
 func (s *Stack) Send(h Handle, data []byte) (int, error) {
-	c, err := s.live(h)
-	if err != nil {
-		return 0, err
-	}
-	if c.has(finQueued) {
+	c := s.lookup(h)
+	switch {
+	case c == nil:
+		return 0, ErrNoConnection
+	case c.err != 0:
+		c.ending |= sendFailed
+		return 0, c.err
+	case c.has(finQueued):
 		return 0, ErrClosing
 	}
 	if c.sndQueue.len == 0 && len(data) > 0 && !c.state.opening() {
@@ -85,7 +97,7 @@ func (s *Stack) SendUrgent(h Handle, data []byte) (int, error) {
 // Receive is RECEIVE (RFC 9293 §3.10.3). Data is delivered as it comes without
 // any call; this one ends a pause.
 func (s *Stack) Receive(h Handle) error {
-	c, err := s.live(h)
+	c, err := s.readable(h)
 	if err != nil {
 		return err
 	}
@@ -101,9 +113,34 @@ func (s *Stack) Receive(h Handle) error {
 
 // Pause holds back data and [EventPeerClosed] until Receive.
 func (s *Stack) Pause(h Handle) error {
-	c, err := s.live(h)
+	c, err := s.readable(h)
 	if err == nil {
 		c.set(paused)
+	}
+	return err
+}
+
+// KeepUnread promises that the application will read on, or call Release or Abort,
+// even if the connection fails while it is paused; [EventFailed] tells it of that.
+// Without the promise a failed connection drops its unread data, and reports
+// [EventClosed], once the application has read nothing for 20 seconds, or has
+// refused data because its Send failed.
+func (s *Stack) KeepUnread(h Handle) error {
+	c, err := s.readable(h)
+	if err == nil {
+		c.ending |= keepsUnread
+	}
+	return err
+}
+
+// AwaitDelivery has [EventDelivered] reported once, as soon as the peer has
+// acknowledged all that is queued, and the FIN if Close has been called by then.
+// It is not reported if the connection fails first.
+func (s *Stack) AwaitDelivery(h Handle) error {
+	c, err := s.live(h)
+	if err == nil {
+		c.ending |= awaitsDelivery
+		s.checkDelivery(c)
 	}
 	return err
 }
@@ -132,35 +169,37 @@ func (s *Stack) Close(h Handle) error {
 }
 
 // Release is Close by an application that will read no more (MAY-1). Data left
-// unread or arriving later resets the connection (SHLD-3). Only [EventTimer] and
+// unread or arriving later resets the connection (SHLD-3), but only after the peer
+// has acknowledged what was queued. Only [EventTimer], [EventDelivered] and
 // [EventClosed] follow, and the wait for the peer is limited.
 func (s *Stack) Release(h Handle) error {
-	c, err := s.live(h)
-	if err != nil {
-		return err
-	}
-	if c.has(orphan) {
+	c := s.lookup(h)
+	switch {
+	case c == nil:
+		return ErrNoConnection
+	case c.err != 0:
+		c.ending |= abandoned
+		s.post(c, eventReadable)
+		return c.err
+	case c.has(orphan):
 		return ErrClosing
 	}
 	c.set(orphan)
-	s.orphans++
-	switch {
-	case c.rcvQueue.len > 0 && !c.has(delivering):
-		s.abort(c, ErrAborted)
-	case c.state.ended():
-		s.post(c, eventReadable)
-	case s.orphans > s.cfg.Limits.Orphans:
-		s.stats.OrphansReset++
-		s.abort(c, ErrResources)
-	case c.has(finQueued):
-		if c.state == FinWait2 {
-			c.progressAt = s.now
-		}
-		s.schedule(c)
-	default:
-		return s.Close(h)
+	if c.state == FinWait2 {
+		c.progressAt = s.now
 	}
-	return nil
+	s.schedule(c)
+	if s.admitOrphan(c, c.sndQueue.len == 0 && !c.state.ended()); c.err != 0 {
+		return nil // EventClosed tells
+	}
+	if c.rcvQueue.len > 0 || c.state.ended() {
+		// Not at once: the application may be consuming the last of it just now.
+		s.post(c, eventReadable)
+	}
+	if c.has(finQueued) {
+		return nil
+	}
+	return s.Close(h)
 }
 
 // Abort is ABORT (RFC 9293 §3.10.5).
@@ -169,6 +208,7 @@ func (s *Stack) Abort(h Handle) error {
 	if c == nil {
 		return ErrNoConnection
 	}
+	c.ending |= abandoned
 	s.abort(c, ErrAborted)
 	return nil
 }
@@ -193,6 +233,7 @@ func (s *Stack) Flush(h Handle) (int, error) {
 		if s.becameWritable(c) {
 			s.post(c, EventWritable)
 		}
+		s.checkDelivery(c)
 		s.schedule(c)
 	}
 	return int(flushed), nil
@@ -201,7 +242,7 @@ func (s *Stack) Flush(h Handle) (int, error) {
 // SetTimer has [EventTimer] reported at the given time. Each connection has one
 // timer, which [Never] stops.
 func (s *Stack) SetTimer(h Handle, at Time) error {
-	c, err := s.live(h)
+	c, err := s.readable(h)
 	if err != nil {
 		return err
 	}

@@ -11,18 +11,20 @@ import (
 
 // userCalls are all that take a handle.
 var userCalls = map[string]func(d *dialogue) error{
-	"Send":       func(d *dialogue) error { return d.trySend(d.s.Send) },
-	"SendUrgent": func(d *dialogue) error { return d.trySend(d.s.SendUrgent) },
-	"Receive":    func(d *dialogue) error { return d.s.Receive(d.h) },
-	"Pause":      func(d *dialogue) error { return d.s.Pause(d.h) },
-	"Close":      func(d *dialogue) error { return d.s.Close(d.h) },
-	"Release":    func(d *dialogue) error { return d.s.Release(d.h) },
-	"Abort":      func(d *dialogue) error { return d.s.Abort(d.h) },
-	"Flush":      func(d *dialogue) error { _, err := d.s.Flush(d.h); return err },
-	"Status":     func(d *dialogue) error { _, err := d.s.Status(d.h); return err },
-	"Options":    func(d *dialogue) error { _, err := d.s.Options(d.h); return err },
-	"SetOptions": func(d *dialogue) error { return d.s.SetOptions(d.h, Options{Nagle: true}) },
-	"SetTimer":   func(d *dialogue) error { return d.s.SetTimer(d.h, d.now.Add(time.Second)) },
+	"Send":          func(d *dialogue) error { return d.trySend(d.s.Send) },
+	"SendUrgent":    func(d *dialogue) error { return d.trySend(d.s.SendUrgent) },
+	"Receive":       func(d *dialogue) error { return d.s.Receive(d.h) },
+	"Pause":         func(d *dialogue) error { return d.s.Pause(d.h) },
+	"Close":         func(d *dialogue) error { return d.s.Close(d.h) },
+	"Release":       func(d *dialogue) error { return d.s.Release(d.h) },
+	"Abort":         func(d *dialogue) error { return d.s.Abort(d.h) },
+	"Flush":         func(d *dialogue) error { _, err := d.s.Flush(d.h); return err },
+	"Status":        func(d *dialogue) error { _, err := d.s.Status(d.h); return err },
+	"Options":       func(d *dialogue) error { _, err := d.s.Options(d.h); return err },
+	"SetOptions":    func(d *dialogue) error { return d.s.SetOptions(d.h, Options{Nagle: true}) },
+	"KeepUnread":    func(d *dialogue) error { return d.s.KeepUnread(d.h) },
+	"AwaitDelivery": func(d *dialogue) error { return d.s.AwaitDelivery(d.h) },
+	"SetTimer":      func(d *dialogue) error { return d.s.SetTimer(d.h, d.now.Add(time.Second)) },
 }
 
 func (d *dialogue) trySend(send func(Handle, []byte) (int, error)) error {

@@ -88,7 +88,6 @@ const (
 
 	// The application.
 	paused
-	delivering // the front of rcvQueue is with the application
 	wantsToWrite
 	toldPeerClosed
 	orphan
@@ -115,9 +114,10 @@ type conn struct {
 	generation uint32 // odd while in use
 	flags      connFlags
 	state      State
-	events     eventSet
+	ending     endFlags
 	queued     queueSet
 	sndShift   uint8
+	events     eventSet
 	mss        uint16 // Eff.snd.MSS
 	tag        Tag
 	tsOffset   seg.Timestamp
@@ -229,55 +229,4 @@ func (s *Stack) setState(c *conn, state State) {
 	if c.state = state; !state.ended() {
 		s.stats.states[state]++
 	}
-}
-
-// retire takes a TCB out of the protocol, passing its flow to heir if that is
-// not zero. What was received in order can still be consumed.
-func (s *Stack) retire(c *conn, state State, heir owner) {
-	s.rekey(&c.flow, owner(c.ref), heir)
-	s.setState(c, state)
-	s.pool.clear(&c.sndQueue)
-	s.releaseSender(c)
-	s.releaseReassembly(c)
-	s.releaseRoute(&c.route)
-	c.ackAt = Never
-	s.post(c, eventReadable)
-}
-
-// fail ends a connection at once and flushes its queues.
-func (s *Stack) fail(c *conn, err Error) {
-	if !c.state.ended() {
-		s.retire(c, Closed, 0)
-	}
-	if !c.has(delivering) { // or else the application is still looking at it
-		s.pool.clear(&c.rcvQueue)
-	}
-	if c.err == 0 {
-		c.err = err
-	}
-	s.post(c, eventReadable)
-}
-
-// abort is fail with a reset for the peer where RFC 9293 §3.10.5 sends one.
-func (s *Stack) abort(c *conn, err Error) {
-	switch c.state {
-	case SynReceived, Established, FinWait1, FinWait2, CloseWait:
-		s.sendReset(c)
-	case Closing, LastAck:
-		// The RFC's ABORT is silent here because it takes all data to have been
-		// sent. If some has not, the peer would wait for it for ever.
-		if !c.has(finSent) {
-			s.sendReset(c)
-		}
-	}
-	s.fail(c, err)
-}
-
-func (s *Stack) freeConn(c *conn) {
-	if c.has(orphan) {
-		s.orphans--
-	}
-	s.wheel.stop(c.timer)
-	c.generation++
-	s.conns.release(c.ref)
 }

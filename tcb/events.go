@@ -26,20 +26,25 @@ const (
 	EventUrgent
 	// EventPeerClosed follows the last octet from the peer.
 	EventPeerClosed
-	// EventWritable follows a short Send once there is room again.
+	// EventWritable follows a short Send once there is room again, or Send would fail.
 	EventWritable
 	// EventTimer is the timer of SetTimer.
 	EventTimer
 	// EventClosed is the last event. Its error is nil after an orderly close in
-	// both directions (MUST-12).
+	// both directions (MUST-12). The data that came before an error comes first.
 	EventClosed
+	// EventFailed gives the error at once when unread data holds EventClosed back.
+	// It is reported only after [Stack.KeepUnread].
+	EventFailed
+	// EventDelivered follows [Stack.AwaitDelivery].
+	EventDelivered
 
 	// eventReadable has dispatch look at the receive queue and at whether the
 	// connection is over. It is not reported.
 	eventReadable
 )
 
-type eventSet uint8
+type eventSet uint16
 
 func (c *conn) takeEvent(e Event) bool {
 	was := c.events
@@ -58,23 +63,26 @@ func (s *Stack) post(c *conn, e Event) {
 
 func (s *Stack) notify(c *conn, e Event, err error) { s.app.Notify(c.handle(), c.tag, e, err) }
 
-// heeding reports whether the application still wants anything but the end.
-func (c *conn) heeding() bool { return c.err == 0 && !c.has(orphan) }
-
 // signal delivers all but the last event. User calls never free a TCB, so c
 // stays valid, although it may have ended.
 func (s *Stack) signal(c *conn) {
 	if c.takeEvent(EventEstablished) {
 		s.notify(c, EventEstablished, nil)
 	}
-	if c.takeEvent(EventSoftError) && c.heeding() {
+	if c.takeEvent(EventSoftError) && c.heeding() && c.err == 0 {
 		s.notify(c, EventSoftError, c.softErr.orNil())
 	}
 	if c.takeEvent(EventUrgent) && c.heeding() {
 		s.notify(c, EventUrgent, nil)
 	}
+	if c.takeEvent(EventDelivered) {
+		s.notify(c, EventDelivered, nil)
+	}
+	if c.takeEvent(EventFailed) && c.is(keepsUnread) && c.outlivesFailure() {
+		s.notify(c, EventFailed, c.err)
+	}
 	if c.takeEvent(EventWritable) {
-		if c.heeding() && !c.has(finQueued) {
+		if c.heeding() && !c.has(finQueued) && c.takesCalls() {
 			s.notify(c, EventWritable, nil)
 		}
 		s.schedule(c) // a short segment may have waited for more
@@ -82,15 +90,17 @@ func (s *Stack) signal(c *conn) {
 	if c.takeEvent(eventReadable) {
 		s.deliverQueued(c)
 	}
-	if c.takeEvent(EventTimer) && c.err == 0 {
+	if c.takeEvent(EventTimer) && c.takesCalls() {
 		s.notify(c, EventTimer, nil)
 	}
 }
 
 // dispatch delivers the events of c and frees it if it is over.
 func (s *Stack) dispatch(c *conn) {
-	s.signal(c)
-	if c.state.ended() && (!c.heeding() || c.has(toldPeerClosed)) {
+	if s.signal(c); c.isOver() {
+		if c.takeEvent(EventDelivered) { // raised by the last delivery
+			s.notify(c, EventDelivered, nil)
+		}
 		s.notify(c, EventClosed, c.err.orNil())
 		s.freeConn(c)
 	}
@@ -110,18 +120,22 @@ func (s *Stack) deliverQueued(c *conn) {
 		return // RFC 9293 §3.10.7.3: text on a SYN waits for ESTABLISHED
 	}
 	for c.rcvQueue.len > 0 && !c.has(paused) && c.heeding() {
-		c.set(delivering)
+		c.ending &^= sendFailed
 		n := s.deliver(c, s.pool.front(&c.rcvQueue))
-		c.unset(delivering)
-		if c.err != 0 {
-			s.pool.clear(&c.rcvQueue)
-			return
-		}
 		s.pool.discard(&c.rcvQueue, uint32(n))
 		s.consumed(c)
+		switch {
+		case c.err == 0:
+		case n > 0:
+			c.progressAt = s.now
+		case c.is(sendFailed) && !c.is(keepsUnread) && c.appAt == Never:
+			s.abandonUnread(c) // it reads only what it can answer
+		}
 	}
 	if c.has(orphan) && c.rcvQueue.len > 0 {
-		s.abort(c, ErrAborted) // SHLD-3
+		s.orphanLosesData(c)
+	} else if c.has(orphan) {
+		s.schedule(c) // the FIN has waited to see if anything is left unread
 	}
 	if c.has(finReceived) && c.rcvQueue.len == 0 && !c.has(paused|toldPeerClosed) && c.heeding() {
 		c.set(toldPeerClosed)

@@ -165,8 +165,10 @@ func (r *fuzzRun) icmp() {
 func (r *fuzzRun) call() {
 	h := r.handle
 	switch r.next() % 16 {
-	case 0, 1, 2, 3:
+	case 0, 1, 2:
 		_, _ = r.Send(h, r.ownText())
+	case 3:
+		_ = r.AwaitDelivery(h)
 	case 4:
 		_, _ = r.SendUrgent(h, r.ownText())
 	case 5, 6:
@@ -190,6 +192,7 @@ func (r *fuzzRun) call() {
 		_ = r.SetOptions(h, r.options())
 	case 15:
 		_, _ = r.Status(h)
+		_ = r.KeepUnread(h)
 	}
 }
 

@@ -75,7 +75,7 @@ type heardEvent struct {
 	err   error
 }
 
-var eventNames = [...]string{"Established", "SoftError", "Urgent", "PeerClosed", "Writable", "Timer", "Closed"}
+var eventNames = [...]string{"Established", "SoftError", "Urgent", "PeerClosed", "Writable", "Timer", "Closed", "Failed", "Delivered"}
 
 func (e heardEvent) String() string { return fmt.Sprintf("%s(%v)", eventNames[e.event], e.err) }
 

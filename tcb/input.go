@@ -230,6 +230,9 @@ func (s *Stack) checkACK(c *conn, in *seg.Segment) bool {
 			s.retire(c, Closed, 0)
 		}
 	}
+	if c.ending != 0 {
+		s.checkDelivery(c)
+	}
 	return !c.state.ended()
 }
 

@@ -65,7 +65,7 @@ func (a *audit) totals() {
 	a.require(a.reassemblies == s.reassemblies.used(), "every reassembly has one owner")
 	a.require(a.routes == s.routes.used(), "every route has one owner")
 	a.require(a.timers == s.wheel.len(), "every timer has one owner")
-	a.require(a.orphans == s.orphans, "the orphans are counted")
+	a.require(a.orphans == s.orphans && a.orphans <= s.cfg.Limits.Orphans, "the orphans are counted, within the limit")
 	a.require(a.outOfOrder == s.outOfOrder, "out-of-order memory is counted")
 	a.states[Listen] = s.stats.states[Listen]
 	a.require(a.states == s.stats.states, "the states are counted")
@@ -110,7 +110,7 @@ func (a *audit) conn(c *conn) {
 	a.queue(&c.sndQueue)
 	a.queue(&c.rcvQueue)
 	a.routes += int(min(c.route, 1))
-	if c.has(orphan) {
+	if c.has(orphan) && !c.is(surplus) {
 		a.orphans++
 	}
 	a.wakeUps(c)

@@ -57,7 +57,7 @@ func (s *Stack) RepliesWaiting() int { return s.replies.len() }
 
 // emit writes the next segment of c to s.out and reports whether there is one.
 func (s *Stack) emit(c *conn, frame []byte) bool {
-	hasData := c.sender != 0 || c.sndQueue.len > c.flight() || c.flags&(finQueued|finSent) == finQueued
+	hasData := c.sender != 0 || c.sndQueue.len > c.flight() || c.owesFIN()
 	if !hasData && !c.has(ackNow|synOwed|keepAliveOwed|urgentOwed) || c.state.ended() {
 		return false
 	}

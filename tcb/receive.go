@@ -53,10 +53,11 @@ func (s *Stack) processText(c *conn, in *seg.Segment) {
 	if c.events != 0 {
 		s.signal(c) // ESTABLISHED and URG come before the data
 	}
+	if c.has(orphan) && len(text) > 0 && !c.state.ended() {
+		s.orphanLosesData(c)
+	}
 	switch {
 	case c.state.ended():
-	case c.has(orphan) && len(text) > 0:
-		s.abort(c, ErrAborted) // SHLD-3
 	case seq != c.rcvNxt:
 		s.holdOutOfOrder(c, seq, text, fin)
 	default:
@@ -100,16 +101,17 @@ func (s *Stack) acceptText(c *conn, text []byte) bool {
 	}
 	c.set(ackPending)
 	n := 0
-	if c.rcvQueue.len == 0 && !c.has(paused) {
-		if n = s.deliver(c, text); c.state.ended() {
-			return false
-		}
+	if c.rcvQueue.len == 0 && !c.has(paused|orphan) {
+		n = s.deliver(c, text)
+	}
+	if n < len(text) && c.has(orphan) {
+		s.orphanLosesData(c)
+		n = len(text) // so that a peer that writes before it reads gets to read
+	}
+	if c.state.ended() {
+		return false
 	}
 	if n < len(text) {
-		if c.has(orphan) {
-			s.abort(c, ErrAborted) // SHLD-3
-			return false
-		}
 		n += s.pool.append(&c.rcvQueue, text[n:])
 		c.raise(eventReadable)
 	}

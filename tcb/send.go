@@ -68,7 +68,7 @@ func (c *conn) worthSending(n, backlog uint32) bool {
 func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
 	backlog, room := c.backlog(), s.payloadRoom(c)
 	n := min(backlog, room, excess(c.sndWnd, c.flight())) // MUST-34, SHLD-15
-	fin := c.flags&(finQueued|finSent) == finQueued && n == backlog
+	fin := c.owesFIN() && n == backlog
 	switch {
 	case n == 0 && fin:
 	case n == 0 && backlog > 0 && c.has(probeOwed) && c.flight() == 0:

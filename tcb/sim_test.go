@@ -84,7 +84,7 @@ func TestSimulatedSeeds(t *testing.T) {
 			t.Errorf("only %d runs had %s", runs, what)
 		}
 	}
-	if excused := seen["excused failures"]; excused > int(n)/6 {
+	if excused := seen["excused failures"]; excused > int(n)/3 {
 		t.Errorf("%d runs had a connection that ended early", excused)
 	}
 }
@@ -99,6 +99,7 @@ func (c coverage) add(r *sim.Result) {
 		"sequence wraps": uint64(r.Seen.SequenceWraps), "timestamp wraps": uint64(r.Seen.TimestampWraps),
 		"simultaneous opens": uint64(r.Seen.SimultaneousOpens), "simultaneous closes": uint64(r.Seen.SimultaneousCloses),
 		"zero windows": uint64(r.Seen.ZeroWindows), "excused failures": uint64(r.Excused),
+		"reads after a failure": uint64(r.Seen.ReadsAfterFailure), "delayed resets": uint64(r.Seen.DelayedResets),
 		"loss": uint64(l.Lost), "full queues": uint64(l.Overflowed), "reordering": uint64(l.Reordered),
 		"duplication": uint64(l.Duplicated), "corruption": uint64(l.Corrupted),
 		"cookies": b.CookiesAccepted, "ECN reductions": a.ECNReductions, "undoing": a.Undone,

@@ -84,6 +84,10 @@ type Stats struct {
 	HandshakesFailed    uint64 // passive opens that did not
 	TimedOut            uint64 // connections given up
 
+	// Connections that lost data although the application did not abort.
+	Undelivered   uint64 // failed before the peer had acknowledged all that Send took
+	UnreadDropped uint64 // failed, and the application did not read what had arrived
+
 	ResetsSent, ResetsReceived   uint64
 	CookiesSent, CookiesAccepted uint64
 	ChallengeACKs                uint64

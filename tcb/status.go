@@ -22,6 +22,13 @@ type Status struct {
 	Unread         int
 	Urgent         int // still to be consumed before the urgent pointer (MUST-33)
 
+	// Stalled is how long queued data has waited since the peer last acknowledged
+	// any or opened its window. It is zero if nothing is queued.
+	Stalled time.Duration
+
+	Err         error // why the connection has failed, if it has
+	Undelivered int   // what Send had taken and the peer had not acknowledged by then
+
 	Retransmissions int   // segments, over the connection's life
 	SoftError       error // the latest since the peer last acknowledged anything
 
@@ -43,6 +50,12 @@ func (s *Stack) Status(h Handle) (Status, error) {
 		MinRTT: c.rtt.least.duration(), RTO: c.rto(),
 		Unacknowledged: int(c.sndQueue.len - c.backlog()), Unsent: int(c.backlog()), Unread: int(c.rcvQueue.len),
 		Retransmissions: int(c.retransmits), SoftError: c.softErr.orNil(),
+	}
+	if c.sndQueue.len > 0 {
+		st.Stalled = s.now.Sub(c.progressAt)
+	}
+	if c.err != 0 {
+		st.Err, st.Undelivered = c.err, int(c.flight())
 	}
 	if c.state != SynSent {
 		st.WindowScaling, st.SACK, st.Timestamps, st.ECN = c.has(scaleOK), c.has(sackOK), c.has(timestampsOK), c.has(ecnOK)

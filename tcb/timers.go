@@ -11,7 +11,7 @@ const (
 	maxBackoff    = 16
 	swsOverride   = time.Second      // at most; RFC 9293 §3.8.6.2.1
 	orphanFinWait = time.Minute      // as in Linux
-	stallLimit    = 10 * time.Second // without progress while memory is short
+	stallLimit    = 30 * time.Second // without progress while a limit presses
 )
 
 // timeout is a thing that the sending side waits for.
@@ -26,12 +26,16 @@ const (
 	idleTimeout
 	keepAliveTimeout
 	giveUpTimeout
+	unreadTimeout
 )
 
 // nextTimeout follows from the state alone, so no code path can forget to start
 // or stop a timer.
 func (s *Stack) nextTimeout(c *conn) (timeout, Time) {
 	if c.state.ended() {
+		if c.outlivesFailure() && !c.is(keepsUnread) {
+			return unreadTimeout, c.progressAt.Add(unreadPatience)
+		}
 		return noTimeout, Never
 	}
 	if c.flight() == 0 && c.sndQueue.len == 0 {
@@ -87,6 +91,8 @@ func (c *conn) quietTimeout() (timeout, Time) {
 // giveUpAt is R2 and the user timeout (MUST-20, MUST-21).
 func (c *conn) giveUpAt() Time {
 	switch {
+	case c.is(surplus):
+		return c.progressAt.Add(stallLimit)
 	case c.userTimeout == forever && !c.has(orphan):
 		return Never
 	case c.userTimeout != 0 && c.userTimeout != forever:
@@ -150,6 +156,8 @@ func (s *Stack) timeOut(c *conn, kind timeout) {
 		c.set(keepAliveOwed)
 	case giveUpTimeout:
 		s.giveUp(c)
+	case unreadTimeout:
+		s.abandonUnread(c)
 	}
 }
 

@@ -197,6 +197,7 @@ func TestClosedWindowStillHearsACKAndURGAndRST(t *testing.T) {
 	d.expectEvent(EventUrgent, nil)
 	wantEqual(t, "unacknowledged", d.status().Unacknowledged, 0)
 	d.send("<SEQ=4001><CTL=RST><DATA=5>")
+	d.readAll()
 	d.expectEvent(EventClosed, ErrReset)
 }
 

@@ -23,7 +23,7 @@ var pattern = sync.OnceValue(func() []byte {
 	return append(noise, noise...)
 })
 
-var eventNames = [...]string{"established", "soft error", "urgent", "peer closed", "writable", "timer", "closed"}
+var eventNames = [...]string{"established", "soft error", "urgent", "peer closed", "writable", "timer", "closed", "failed", "delivered"}
 
 // end is the application at one end of a connection.
 type end struct {
@@ -42,6 +42,8 @@ type end struct {
 	closing, peerClosed     bool
 	closedAt                tcb.Time // zero until EventClosed
 	err                     error
+
+	fate
 
 	// The last numbers that it put on the wire.
 	onWire bool
@@ -87,7 +89,7 @@ func (e *end) usable(err error) bool {
 
 func (e *end) write() {
 	w, stack := e.w, e.host.stack
-	for e.usable(nil) && !e.blocked && e.actAt == tcb.Never && e.writable() > 0 {
+	for e.usable(nil) && !e.closing && !e.blocked && e.actAt == tcb.Never && e.writable() > 0 {
 		n := min(e.writable(), period)
 		if e.WriteSize > 0 {
 			n = min(n, 1+w.rand.IntN(e.WriteSize))
@@ -108,11 +110,12 @@ func (e *end) write() {
 		w.logf("%v closes", e)
 		e.closing = true
 		e.usable(stack.Close(e.handle))
+		e.usable(stack.AwaitDelivery(e.handle))
 	}
 }
 
 func (e *end) writable() int {
-	if e.Lead > 0 && e.received < e.peer.Bytes {
+	if e.Lead > 0 && e.received < e.peer.Bytes && !e.peerClosed {
 		return min(e.Bytes, e.received+e.Lead) - e.sent
 	}
 	return e.Bytes - e.sent
@@ -121,21 +124,29 @@ func (e *end) writable() int {
 func (e *end) read(data []byte) int {
 	w, n := e.w, len(data)
 	switch {
-	case !e.established || e.peerClosed || e.closedAt != 0:
+	case !e.established || e.peerClosed || e.released || e.aborted || e.closedAt != 0:
 		w.fail("%v: data outside the stream's life", e)
+	case e.paused:
+		w.fail("%v: data during a pause", e)
 	case e.received+n > e.peer.sent || !bytes.Equal(data, e.peer.stream(e.received, n)):
 		w.fail("%v: the %d octets at offset %d are not what was sent", e, n, e.received)
 	}
 	if e.StallEvery > 0 && e.received+n > e.stallAt {
 		n = e.stallAt - e.received
 		e.stallAt += 1 + w.rand.IntN(e.StallEvery)
-		e.usable(e.host.stack.SetTimer(e.handle, w.now.Add(w.upTo(e.Stall))))
+		e.paused = true
+		w.must(e.host.stack.SetTimer(e.handle, w.now.Add(w.upTo(e.Stall))))
 		w.logf("%v stalls at %d", e, e.received+n)
 	}
-	e.received += n
+	if e.received += n; n > 0 {
+		e.readAt = w.now
+	}
+	if e.failedAt != 0 {
+		w.result.Seen.ReadsAfterFailure++
+	}
 	w.progressed()
 	if e.AbortAt > 0 && e.received >= e.AbortAt {
-		w.must(e.host.stack.Abort(e.handle))
+		e.abort()
 	} else {
 		e.write()
 	}
@@ -155,14 +166,19 @@ func (e *end) notified(event tcb.Event, err error) {
 		if e.established = true; e.peer.err != nil {
 			e.watchPeer()
 		}
+		e.planFate()
 		w.progressed()
 	case tcb.EventWritable:
 		e.blocked = false
 	case tcb.EventTimer:
-		e.usable(e.host.stack.Receive(e.handle))
+		e.resume()
+	case tcb.EventFailed:
+		e.failed(err)
+	case tcb.EventDelivered:
+		e.checkDelivered()
 	case tcb.EventPeerClosed:
-		if e.peerClosed || !e.peer.closing || e.received != e.peer.Bytes {
-			w.fail("%v: told of a close after %d of %d octets", e, e.received, e.peer.Bytes)
+		if e.peerClosed || !e.peer.closing || e.received != e.peer.sent {
+			w.fail("%v: told of a close after %d of %d octets", e, e.received, e.peer.sent)
 		}
 		e.peerClosed = true
 		w.progressed()
@@ -174,10 +190,11 @@ func (e *end) notified(event tcb.Event, err error) {
 
 func (e *end) closed(err error) {
 	w := e.w
+	e.checkNothingLost(err)
 	switch {
 	case e.err != nil && !errors.Is(err, e.err):
 		w.fail("%v: a call returned %q, but the connection ended with %v", e, e.err, err)
-	case err == nil && (!e.closing || !e.peerClosed):
+	case err == nil && (!e.closing || !e.peerClosed && !e.released):
 		w.fail("%v: an orderly end before both sides had closed", e)
 	case err != nil && !e.excuses(err):
 		w.fail("%v: %v", e, err)
@@ -185,7 +202,7 @@ func (e *end) closed(err error) {
 		w.result.Excused++
 		e.peer.watchPeer() // the reset may be lost
 	}
-	e.closedAt, e.err, e.actAt = w.now+1, err, tcb.Never
+	e.closedAt, e.err, e.actAt, e.due = w.now+1, err, tcb.Never, nil
 	w.result.Elapsed = w.elapsed()
 	w.progressed()
 }
@@ -195,12 +212,14 @@ func (e *end) excuses(err error) bool {
 	theirs := e.peer.host.stack.Stats()
 	switch {
 	case errors.Is(err, tcb.ErrAborted):
-		return e.AbortAt > 0
+		return e.aborted || e.released && e.received < e.peer.sent
+	case errors.Is(err, tcb.ErrTimeout):
+		return e.released && e.delivered // the wait for the peer's FIN is limited
 	case errors.Is(err, tcb.ErrEvicted):
 		return e.host.Limits.Memory != 0
 	case !errors.Is(err, tcb.ErrReset) && !errors.Is(err, tcb.ErrRefused):
 		return false
-	case e.peer.err != nil || e.peer.AbortAt > 0 && e.peer.received >= e.peer.AbortAt || theirs.Evicted > 0:
+	case e.peer.err != nil || e.peer.aborted || theirs.Evicted > 0:
 		return true
 	case e.peer.refused && theirs.CookiesSent+theirs.OpensRefused > 0:
 		// A cookie is only good in the segment that follows the SYN, and a
@@ -237,6 +256,7 @@ func (e *end) observe(out *seg.Segment) {
 	if e.onWire && out.Options&seg.OptTimestamps != 0 && e.tsVal.Before(out.TSVal) && out.TSVal < e.tsVal {
 		seen.TimestampWraps++
 	}
+	e.noteAcknowledged(out)
 	e.onWire, e.seq, e.tsVal = true, out.Seq, out.TSVal
 	if out.Window == 0 {
 		seen.ZeroWindows++

@@ -73,7 +73,7 @@ func (h *host) Suspect(seg.Addr) {}
 func (h *host) nextTurn() tcb.Time {
 	at := min(h.wakeAt, h.inbox.next())
 	for _, e := range h.ends {
-		at = min(at, e.actAt)
+		at = min(at, e.actAt, e.nextTwist())
 	}
 	return max(at, h.freeAt)
 }
@@ -93,9 +93,12 @@ func (h *host) turn() {
 	}
 	h.stack.Advance(w.now)
 	for _, e := range h.ends {
-		if e.actAt <= w.now {
+		if e.meetFate(); e.actAt <= w.now {
 			e.act()
 		}
+	}
+	for _, e := range h.ends {
+		e.noticeFailure()
 	}
 	h.freeAt, h.wakeAt = w.now.Add(h.Batch), w.now.Add(leastTurn)
 	if h.transmit() {

@@ -117,6 +117,10 @@ func (d dice) conn(budget int, delay time.Duration) Conn {
 			a.StallEvery, a.Stall = 1+incoming/spread(d, 1, 20), spread(d, time.Millisecond, 15*time.Second)
 		}
 		a.AbortAt = sometimes(d, 40, d.IntN(incoming+1))
+		moment := func() time.Duration { return spread(d, delay/4, 200*delay) }
+		a.AbortAfter, a.ReleaseAfter = sometimes(d, 30, moment()), sometimes(d, 20, moment())
+		a.PauseAfter, a.PauseFor = sometimes(d, 5, moment()), spread(d, delay, time.Minute)
+		a.KeepsUnread = d.oneIn(2)
 	}
 	if c.Apps[Client].Close == AfterPeer && c.Apps[Server].Close == AfterPeer {
 		c.Apps[d.IntN(2)].Close = HalfClose

@@ -45,8 +45,9 @@ type world struct {
 }
 
 // Run plays a scenario until both stacks are at rest. It returns an error if a
-// stream arrives altered or incomplete, a connection fails without cause, the
-// stacks stall, spin or chatter, or anything stays allocated.
+// stream arrives altered or incomplete, an acknowledged or accepted octet is lost,
+// a connection fails without cause, the stacks stall, spin or chatter, or anything
+// stays allocated.
 func Run(sc Scenario, p Probes) (result Result, err error) {
 	w := newWorld(sc, p)
 	if sc.Measure > 0 {

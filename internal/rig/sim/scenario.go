@@ -94,6 +94,12 @@ type App struct {
 
 	Close   Closing
 	AbortAt int // if set, it aborts on having received this much
+
+	// If set, it aborts, releases the connection or pauses so long after the
+	// connection is established. That pause lasts for PauseFor.
+	AbortAfter, ReleaseAfter, PauseAfter, PauseFor time.Duration
+
+	KeepsUnread bool // it calls KeepUnread, and so may stall for any time
 }
 
 // Closing says when an application closes.
@@ -137,4 +143,7 @@ type LinkStats struct {
 // Seen counts notable moments.
 type Seen struct {
 	SequenceWraps, TimestampWraps, SimultaneousOpens, SimultaneousCloses, ZeroWindows int
+
+	ReadsAfterFailure int // deliveries by a connection that had failed
+	DelayedResets     int // released connections that delivered their data and then reset
 }
