@@ -47,6 +47,7 @@ type target struct {
 	from   block
 	hops   []hop
 	weight uint32 // of all hops
+	group  int32  // the first hop's interface group
 }
 
 // hop is one of a route's ways out.
@@ -120,6 +121,9 @@ func (b *builder) target(a *routeAction) uint32 {
 			if next.index == 0 {
 				t.kind = refused // a blackhole object
 				break
+			}
+			if t.hops == nil {
+				t.group = b.links[next.index].group
 			}
 			t.hops = append(t.hops, b.hop(a, next))
 			t.weight += next.weight

@@ -10,7 +10,6 @@ import (
 // device is a network device that routes leave by.
 type device struct {
 	index   int32
-	group   int32
 	sources sources6
 
 	// The rest is for the engine's interfaces and their VLANs.
@@ -86,7 +85,7 @@ func (b *builder) device(index int) *device {
 		return d
 	}
 	l := b.links[index]
-	d := &device{index: int32(index), group: l.group, sources: newSources6(l, b.addrs)}
+	d := &device{index: int32(index), sources: newSources6(l, b.addrs)}
 	b.devices[index] = d
 	return d
 }

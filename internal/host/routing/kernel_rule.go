@@ -28,6 +28,8 @@ type ruleEntry struct {
 	suppressLength, suppressGroup int32 // -1 for none
 }
 
+func (e *ruleEntry) byPort() bool { return e.sport != portRange{} || e.dport != portRange{} }
+
 // portRange matches every port if it is zero.
 type portRange struct{ first, last, mask uint16 }
 

@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"cmp"
 	"math/bits"
 
 	"golang.org/x/sys/unix"
@@ -44,7 +45,8 @@ func (q *query) clearSource() {
 
 // match is the result of one lookup.
 type match struct {
-	hop       *hop // set if the kind is unicast
+	hop       *hop  // set if the kind is unicast
+	group     int32 // the interface group of the route's first hop
 	kind      kind
 	bits      uint8 // the length of the route's prefix
 	multipath bool
@@ -59,7 +61,7 @@ func (t *Table) lookup(q *query) match {
 		switch r := &rules[i]; {
 		case !r.matches(q):
 		case r.action == unix.FR_ACT_TO_TBL:
-			if m := t.search(&t.routes.fibs[r.operand], q); m.kind != missing && !r.suppresses(&m, q) {
+			if m := t.search(&t.routes.fibs[r.operand], q); m.kind != missing && !r.suppresses(&m) {
 				return m
 			}
 		case r.action == unix.FR_ACT_GOTO:
@@ -73,37 +75,33 @@ func (t *Table) lookup(q *query) match {
 
 // search returns the best usable route in one table.
 func (t *Table) search(f *fib, q *query) match {
-	var passedOver bool
-	var lastResort match // its gateway has failed
+	var matched bool
+	var best match // a route whose gateway has failed, while its standbys are tried
 	for i := f.spans.find(q.dst); i != 0; i = f.entries[i].next {
 		e := &f.entries[i]
 		target := &t.routes.targets[e.target]
-		if !target.from.contains(q.src) || e.shadowed && !passedOver {
+		if !target.from.contains(q.src) || e.shadowed && !matched {
 			continue
 		}
-		passedOver = true
-		m := match{kind: target.kind, bits: e.bits, multipath: len(target.hops) > 1}
+		matched = true
+		m := match{kind: target.kind, group: target.group, bits: e.bits, multipath: len(target.hops) > 1}
 		switch {
 		case m.kind == local && q.oif != 0 && len(target.hops) > 0 && target.hops[0].device.index != q.oif:
 			continue // every link has its own link-local addresses
 		case m.kind != unicast:
 			return m
 		}
-		m.hop = t.chooseHop(target, q)
-		switch {
-		case m.hop == nil:
-		case !e.hasStandby && lastResort.hop == nil, m.hop.ours && !t.hasFailed(m.hop, q):
-			return m
-		case lastResort.hop == nil && !m.hop.ours:
-			return m
-		case lastResort.hop == nil:
-			lastResort = m
+		if m.hop = t.chooseHop(target, q); m.hop != nil {
+			if best.hop == nil && (!e.hasStandby || !m.hop.ours) || m.hop.ours && !t.hasFailed(m.hop, q) {
+				return m
+			}
+			best = cmp.Or(best, m)
 		}
-		if !e.hasStandby && lastResort.hop != nil {
+		if !e.hasStandby && best.hop != nil {
 			break
 		}
 	}
-	return lastResort
+	return best
 }
 
 // merit orders the hops of a route. The higher bits weigh more.

@@ -31,11 +31,9 @@ func (r *rule) matches(q *query) bool {
 		(r.oif == 0 || r.oif == q.oif) && r.sport.contains(q.flow.DstPort) && r.dport.contains(q.flow.SrcPort))
 }
 
-func (r *rule) suppresses(m *match, q *query) bool {
-	if m.kind == refused && q.ipv4 { // in IPv6 a refusal is a route like any other
-		return false
-	}
-	return int32(m.bits) <= r.suppressLength || m.hop != nil && m.hop.device.group == r.suppressGroup
+// suppresses reports whether the next rule applies in spite of m. A refusal stands.
+func (r *rule) suppresses(m *match) bool {
+	return m.kind != refused && int32(m.bits) <= r.suppressLength || m.kind == unicast && m.group == r.suppressGroup
 }
 
 // excludes reports whether e's selectors rule out every segment that the
@@ -100,8 +98,7 @@ func (b *builder) policy(family uint8) policy {
 // rule compiles all of e but its operand.
 func (b *builder) rule(e *ruleEntry) rule {
 	r := rule{action: e.action, suppressLength: e.suppressLength, suppressGroup: e.suppressGroup}
-	byPort := e.sport != portRange{} || e.dport != portRange{}
-	if b.excludes(e) || !e.invert && !e.from.IsValid() && !e.to.IsValid() && e.oif == "" && !byPort {
+	if b.excludes(e) || !e.invert && !e.from.IsValid() && !e.to.IsValid() && e.oif == "" && !e.byPort() {
 		r.always = true // if excluded, it is here because it is inverted
 		return r
 	}
@@ -113,6 +110,6 @@ func (b *builder) rule(e *ruleEntry) rule {
 	if e.from.IsValid() {
 		b.sourceBlocks[r.from] = true
 	}
-	b.out.byPort = b.out.byPort || byPort
+	b.out.byPort = b.out.byPort || e.byPort()
 	return r
 }

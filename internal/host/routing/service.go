@@ -26,20 +26,13 @@ func (b *builder) addService() {
 			localRoutes[e.table] = append(localRoutes[e.table], e.prefix)
 		}
 	}
-	// A table that only marked packets reach, as a transparent proxy's, must
-	// not make every address a service.
 	for i := range b.rules {
 		rule := &b.rules[i]
 		if rule.action != unix.FR_ACT_TO_TBL || !b.appliesToInput(rule) {
 			continue
 		}
 		for _, p := range localRoutes[rule.table] {
-			switch {
-			case rule.invert || !rule.to.IsValid():
-				list = append(list, p)
-			case p.Overlaps(rule.to) && p.Bits() < rule.to.Bits():
-				list = append(list, rule.to)
-			case p.Overlaps(rule.to):
+			if p, ok := rule.narrow(p); ok {
 				list = append(list, p)
 			}
 		}
@@ -47,6 +40,19 @@ func (b *builder) addService() {
 	b.out.service = outermost(slices.DeleteFunc(list, func(p netip.Prefix) bool {
 		return p.Addr().IsLoopback() && p.Bits() >= 8 || isLinkLocal6(p.Addr()) || p.Addr().Is4In6()
 	}))
+}
+
+// narrow returns the part of a local route's prefix that the rule leads to. A
+// local default route for some packets only, as a transparent proxy has, does
+// not make every address a service.
+func (e *ruleEntry) narrow(p netip.Prefix) (netip.Prefix, bool) {
+	if e.invert || !e.to.IsValid() {
+		return p, p.Bits() > 0 || !e.invert && !e.from.IsValid() && !e.byPort()
+	}
+	if p.Bits() < e.to.Bits() {
+		return e.to, p.Overlaps(e.to)
+	}
+	return p, p.Overlaps(e.to)
 }
 
 // isInterfaceAddress reports whether a local route only stands for an address.

@@ -109,13 +109,13 @@ func (t *Table) HasAddr(link seg.Link, a *seg.Addr) bool {
 	return len(devices) > 0 && devices[0].own[*a] && !t.Interfaces[link].Gone
 }
 
-// IsLocal reports whether a is the host's own. A link-local address counts only
-// on the engine's interfaces.
+// IsLocal reports whether a is the host's own, so that what the host sends to it
+// stays inside. A link-local address counts only on the engine's interfaces.
 func (t *Table) IsLocal(a *seg.Addr) bool {
 	if _, assigned := t.routes.assigned[*a]; assigned || isLinkLocal(a) {
 		return assigned
 	}
-	return a.IP().IsLoopback() || t.IsService(a) || t.kindOf(a) == local
+	return a.IP().IsLoopback() || t.kindOf(a) == local
 }
 
 // IsService reports whether a is a unicast address that Service covers.
