@@ -18,6 +18,7 @@ type sender struct {
 	recovery
 	growth
 	tailProbe tailProbe
+	shortEnd  seg.Seq // of the last short segment
 }
 
 func (s *Stack) senderOf(c *conn) *sender {
@@ -29,6 +30,10 @@ func (s *Stack) senderOf(c *conn) *sender {
 	*x = sender{}
 	x.fack, x.noUndoUntil, x.limitedUntil, x.hystart.roundEnd = c.sndUna, c.sndUna, c.sndUna, c.sndUna
 	x.reorderAt, x.reorderSteps = Never, 1
+	x.shortEnd, x.peak, x.peakUntil = c.sndUna, c.flight(), c.sndNxt
+	if c.has(shortOut) {
+		x.shortEnd = c.sndNxt
+	}
 	if c.flight() > 0 {
 		s.recordSent(c, &x.scoreboard, seg.Block{Start: c.sndUna, End: c.sndNxt}, cursor{}, c.sentAt)
 	}
@@ -87,17 +92,32 @@ func (s *Stack) processACK(c *conn, in *seg.Segment) {
 		}
 		return
 	}
-	x := s.senderOf(c)
-	a := feedback{in: in, acked: acked, duplicate: duplicate, highest: x.fack}
+	s.takeFeedback(c, &feedback{in: in, acked: acked, duplicate: duplicate}, congested)
+}
+
+// processOldACK handles an ACK that a later one has overtaken. Its window and ECE
+// are out of date, but it may be the only one to SACK a block or to report a duplicate.
+func (s *Stack) processOldACK(c *conn, in *seg.Segment) {
+	duplicate := in.Ack == c.sndUna && uint32(in.Window)<<c.sndShift == c.sndWnd && c.sndWnd > 0
+	if (duplicate || in.NumSACK > 0 && c.has(sackOK)) && (c.sender != 0 || c.flight() > 0) {
+		s.takeFeedback(c, &feedback{in: in, duplicate: duplicate}, false)
+	}
+}
+
+// takeFeedback runs the scoreboard, loss recovery and congestion control for an ACK.
+func (s *Stack) takeFeedback(c *conn, a *feedback, congested bool) {
+	x, in, acked := s.senderOf(c), a.in, a.acked
+	a.highest = x.fack
 	limited := c.sndUna.Before(x.limitedUntil)
 	if acked > 0 {
-		s.scoreCumulative(c, x, &a, in.Ack)
+		s.scoreCumulative(c, x, a, in.Ack)
 		s.acknowledge(c, acked)
 		// Keep these from falling half the sequence space behind.
 		x.noUndoUntil, x.limitedUntil = later(x.noUndoUntil, c.sndUna), later(x.limitedUntil, c.sndUna)
+		x.shortEnd = later(x.shortEnd, c.sndUna)
 	}
 	if c.has(sackOK) {
-		s.readSACK(c, x, &a)
+		s.readSACK(c, x, a)
 	}
 	x.fack = later(a.highest, c.sndUna)
 	switch {
@@ -108,10 +128,10 @@ func (s *Stack) processACK(c *conn, in *seg.Segment) {
 	}
 	// The ACK that ends a reduction leaves cwnd at ssthresh (RFC 6582 §3.2).
 	wasOpen, wasReducing := x.phase == open, x.reducingWindow()
-	if s.recover(c, x, &a, congested); !wasReducing {
-		s.grow(c, x, &a, limited)
+	if s.recover(c, x, a, congested); !wasReducing {
+		s.grow(c, x, a, limited)
 	}
-	if wasOpen && !limited && x.isNeedless(c, &a) {
+	if wasOpen && !limited && x.isNeedless(c, a) {
 		s.releaseSender(c)
 	}
 }
@@ -164,7 +184,7 @@ func (s *Stack) readSACK(c *conn, x *sender, a *feedback) {
 	for i, b := range blocks {
 		switch {
 		case b.Len() == 0 || b.Len() > maxWindow || c.sndNxt.Sub(b.End) > maxWindow:
-		case i == 0 && isDSACK(blocks, c.sndUna):
+		case i == 0 && isDSACK(blocks, a.in.Ack):
 			a.dsack = b
 		case b.End.After(c.sndUna):
 			s.scoreSACK(c, x, a, seg.Block{Start: later(b.Start, c.sndUna), End: b.End})

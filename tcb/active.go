@@ -123,6 +123,9 @@ func (s *Stack) arrivesSynSent(c *conn, in *seg.Segment) {
 	switch {
 	case acks && in.Ack != c.sndNxt: // our SYN carries no data
 		s.refuse(in, dropACK)
+		if in.Flags&seg.RST == 0 {
+			s.hurrySyn(c)
+		}
 	case in.Flags&seg.RST != 0 && acks:
 		s.stats.ResetsReceived++
 		s.fail(c, ErrRefused)
@@ -148,9 +151,18 @@ func (s *Stack) arrivesSynSent(c *conn, in *seg.Segment) {
 	}
 }
 
+// hurrySyn has the SYN repeated soon: the peer's answer shows that it arrived, and
+// that our reset is about to clear the way. This is no sign of loss.
+func (s *Stack) hurrySyn(c *conn) {
+	if c.flags&(synWasSent|synHurried|synOwed) == synWasSent && c.retransmits < maxHurriedSyns {
+		c.set(synHurried)
+		c.timerFrom = s.now
+	}
+}
+
 func (s *Stack) takeSyn(c *conn, in *seg.Segment) {
 	theirs, shift := offers(in)
-	c.unset(agreed &^ theirs)
+	c.unset(agreed&^theirs | synHurried)
 	c.sndShift, c.peerMSS, c.tsRecent, c.heardAt = shift, offeredMSS(in), in.TSVal, s.now
 	s.startReceiving(c, in.Seq)
 	s.learnPath(c, in)
@@ -171,7 +183,7 @@ func (s *Stack) establish(c *conn, in *seg.Segment) {
 	c.backoff = 0
 	if c.sentAt != Never {
 		s.sampleRTT(c, s.now.Sub(c.sentAt))
-	} else if c.retries > 0 && !s.sampleEcho(c, in) {
+	} else if (c.retries > 0 || c.retransmits > 0) && !s.sampleEcho(c, in) && c.retries > 0 {
 		c.set(synWasLost)
 	}
 	c.sentAt = s.now

@@ -9,8 +9,10 @@ import (
 
 // growth is the state for opening the congestion window.
 type growth struct {
-	limitedUntil seg.Seq // SND.NXT when cwnd last held data back
-	counted      uint32  // bytes_acked of RFC 3465 §2.1
+	limitedUntil seg.Seq // SND.NXT when cwnd was last full
+	peak         uint32  // the largest flight of the round that ends at peakUntil
+	peakUntil    seg.Seq
+	counted      uint32 // bytes_acked of RFC 3465 §2.1
 	cubic        cubic
 	hystart      hystart
 }
@@ -20,8 +22,24 @@ func initialWindow(mss uint16) uint32 {
 	return min(10*uint32(mss), max(2*uint32(mss), 14600))
 }
 
-// grow is slow start and congestion avoidance by byte counting (MUST-19). A
-// window that was not in use does not grow (RFC 7661).
+// noteUse records how much of cwnd is in use after new data has been sent.
+func (s *Stack) noteUse(c *conn, pipe uint32) {
+	full := pipe+uint32(c.mss) > c.cwnd
+	if c.sender == 0 && !full && (2*pipe <= c.cwnd || c.cwnd >= c.ssthresh) {
+		return
+	}
+	x := s.senderOf(c)
+	if full {
+		x.limitedUntil = c.sndNxt
+	}
+	if c.flight() >= x.peak || !c.sndUna.Before(x.peakUntil) {
+		x.peak, x.peakUntil = c.flight(), c.sndNxt
+	}
+}
+
+// grow is slow start and congestion avoidance by byte counting (MUST-19). A window
+// that was not full does not grow (RFC 7661), except that slow start, as in Linux,
+// takes it to twice what was used.
 func (s *Stack) grow(c *conn, x *sender, a *feedback, limited bool) {
 	// A SACK alone hints at loss and earns nothing, unless the path reorders.
 	if x.reducingWindow() || a.delivered == 0 || a.acked == 0 && !c.has(reordering) {
@@ -37,6 +55,7 @@ func (s *Stack) grow(c *conn, x *sender, a *feedback, limited bool) {
 	}
 	if !limited {
 		x.cubic.pause(s.now)
+		c.cwnd += min(n/divisor, excess(min(2*x.peak, c.ssthresh), c.cwnd))
 		return
 	}
 	if c.cwnd < c.ssthresh {

@@ -85,6 +85,8 @@ const (
 	hopFromPeer  // the next hop is where the peer's frames come from
 	withdrew     // RCV.WND was once taken back
 	routeFromApp // MUST-52
+	synHurried   // the peer held an older connection, which we have just reset
+	shortOut     // a short segment has been sent since all was last acknowledged
 
 	// The application.
 	paused

@@ -95,7 +95,7 @@ func TestFigure9HalfOpenDiscovery(t *testing.T) {
 	a.send("<SEQ=300><ACK=100><CTL=ACK>")
 	a.expect("line 5", "<SEQ=100><CTL=RST>")
 	a.expectState(SynSent)
-	a.expectAfter(time.Second, "line 7", "<SEQ=400><CTL=SYN>")
+	a.expectAfter(hurriedSynDelay, "line 7", "<SEQ=400><CTL=SYN>")
 
 	b := establishedPeer(t, 300, 100)
 	b.send("<SEQ=400><CTL=SYN>")

@@ -99,7 +99,10 @@ func (s *Stack) checkSequence(c *conn, in *seg.Segment) bool {
 	length := in.Len()
 	old := length > 0 && c.rcvNxt.Sub(in.Seq.Add(length)) < maxWindow
 	switch {
-	case why != dropPAWS && c.crossed(in):
+	case c.overtaken(in):
+		s.processOldACK(c, in)
+		return false
+	case why != dropPAWS && (c.crossed(in) || old && c.repeatsLatest(in)):
 		s.answerUnacceptable(c, in, old) // first, since the ACK may end the TCB
 		if !s.checkACK(c, in) || in.Flags&seg.SYN != 0 || !old {
 			return false
@@ -149,6 +152,24 @@ func (c *conn) crossed(in *seg.Segment) bool {
 		return c.state == SynReceived && in.Seq == c.rcvMark-1 // rcvMark is still IRS+1
 	}
 	return in.Seq == c.rcvNxt-1 && !c.state.opening()
+}
+
+// repeatsLatest reports whether in is old data that we had not acknowledged more
+// than. Its sender has missed our ACK, and what it says of our own data is current.
+func (c *conn) repeatsLatest(in *seg.Segment) bool {
+	return in.Flags&(seg.SYN|seg.ACK) == seg.ACK && !c.state.opening() && !in.Seq.Add(in.Len()).Before(c.lastAckSent)
+}
+
+// overtaken reports whether in, which has failed the first step, is an ACK that later
+// segments passed on the way. It can still tell of loss.
+func (c *conn) overtaken(in *seg.Segment) bool {
+	if in.Flags&seg.ACK == 0 || in.Len() > 0 || c.state.opening() || c.flight() == 0 || in.Seq == c.rcvNxt-1 {
+		return false
+	}
+	if failsPAWS(c.flags, c.tsRecent, in) && millis(c.tsRecent-in.TSVal).duration() > c.rto() {
+		return false
+	}
+	return in.Seq.Within(c.lastAckSent, c.rcvNxt) && in.Ack.Within(c.sndUna-seg.Seq(c.maxSndWnd), c.sndUna)
 }
 
 // answerUnacceptable always acknowledges data and FINs, which the peer needs in
@@ -217,7 +238,9 @@ func (s *Stack) checkACK(c *conn, in *seg.Segment) bool {
 		return false
 	}
 	s.hear(c, in)
-	if !in.Ack.Before(c.sndUna) {
+	if in.Ack.Before(c.sndUna) {
+		s.processOldACK(c, in)
+	} else {
 		s.processACK(c, in)
 	}
 	if c.has(finSent) && c.flight() == 0 {

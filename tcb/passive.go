@@ -64,6 +64,10 @@ func (s *Stack) sendSynAck(st *stub, l *listener, p *Path) *seg.Segment {
 // synArrives is the third step of RFC 9293 §3.10.7.2. If waiting is not zero,
 // the SYN reopens that connection from TIME-WAIT.
 func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
+	if in.Flags&seg.FIN != 0 {
+		s.drop(dropSyn) // only scanners send it, and Linux is silent too
+		return
+	}
 	back := in.Route.Reverse()
 	p := s.pathTo(&in.Flow, in.Link, &back)
 	if p.Reach == Forbidden {
@@ -112,7 +116,7 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 }
 
 // holdSynText keeps up to a chunk of the text on a SYN. The rest goes
-// unacknowledged, and so the peer sends it again, as it does urgent text and a FIN.
+// unacknowledged, and so the peer sends it again, as it does urgent text.
 func (s *Stack) holdSynText(in *seg.Segment) (text queue) {
 	if in.Flags&seg.URG == 0 && !s.pool.short() {
 		s.pool.append(&text, in.Payload[:min(len(in.Payload), chunkData, int(s.synWindow()))])

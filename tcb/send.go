@@ -46,11 +46,18 @@ func (s *Stack) congestionAllows(c *conn, pipe, n uint32) bool {
 	return false
 }
 
+// nagleHolds is Nagle's algorithm with Minshall's change (RFC 9293 Appendix A.3):
+// only an unacknowledged short segment holds back another.
+func (s *Stack) nagleHolds(c *conn) bool {
+	return c.nagle && c.has(shortOut) && c.flight() > 0 &&
+		(c.sender == 0 || s.senders.at(c.sender).shortEnd.After(c.sndUna))
+}
+
 // worthSending is the sender's silly-window avoidance with Nagle's algorithm,
 // for n octets that are less than a full segment (RFC 9293 §3.8.6.2.1; MUST-38,
 // SHLD-7). All data counts as pushed (MUST-60).
-func (c *conn) worthSending(n, backlog uint32) bool {
-	nagleAllows := !c.nagle || c.flight() == 0
+func (s *Stack) worthSending(c *conn, n, backlog uint32) bool {
+	nagleAllows := !s.nagleHolds(c)
 	switch {
 	case n == 0:
 		return false
@@ -75,12 +82,12 @@ func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
 		s.emitWindowProbe(c, frame)
 		return true
 	case probing && n > 0:
-	case n < room && !c.worthSending(n, backlog), !s.congestionAllows(c, pipe, n):
+	case n < room && !s.worthSending(c, n, backlog), !s.congestionAllows(c, pipe, n):
 		return false
 	}
 	if c.flight() == 0 {
 		c.progressAt, c.timerFrom = s.now, s.now
-		if n > 0 {
+		if c.unset(shortOut); n > 0 {
 			c.unsent = s.pool.start(&c.sndQueue)
 		}
 	} else if c.sentAt != s.now {
@@ -94,6 +101,9 @@ func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
 	if fin {
 		c.set(finSent)
 	}
+	if n < room {
+		c.set(shortOut)
+	}
 	if c.has(ecnOK) && n > 0 { // RFC 3168 §6.1.2, §6.1.5
 		s.out.ECN = seg.ECT0
 		if c.has(cwrOwed) {
@@ -104,7 +114,12 @@ func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
 	if c.sender != 0 {
 		x := s.senders.at(c.sender)
 		s.recordSent(c, &x.scoreboard, block, text, s.now)
-		x.prrOut += n
+		if x.prrOut += n; n < room {
+			x.shortEnd = block.End
+		}
+	}
+	if !probing {
+		s.noteUse(c, pipe+n)
 	}
 	s.stats.BytesOut += uint64(n)
 	if s.becameWritable(c) {

@@ -37,6 +37,8 @@ const (
 var arrivals = []arrival{
 	{"new SYN", "<SEQ=R+10><CTL=SYN>",
 		"rst0 syn>SYN-RECEIVED syn>SYN-RECEIVED ->CLOSED ack", "ack ack ack ack ack ack syn>SYN-RECEIVED"},
+	{"new SYN with FIN", "<SEQ=R+10><CTL=SYN,FIN>",
+		"rst0 - syn>SYN-RECEIVED ->CLOSED ack", "ack ack ack ack ack ack -"},
 	{"first SYN", "<SEQ=0><CTL=SYN>",
 		"rst0 syn>SYN-RECEIVED syn>SYN-RECEIVED syn syn", allAck},
 	{"SYN-ACK", "<SEQ=0><ACK=N><CTL=SYN,ACK>",
@@ -54,13 +56,13 @@ var arrivals = []arrival{
 	{"keep-alive", "<SEQ=R-1><ACK=U>",
 		"rst rst rst ack ack", allAck},
 	{"data", "<SEQ=R><ACK=N><DATA=10>",
-		"rst rst - ack+10>ESTABLISHED ack+10>ESTABLISHED", "ack+10 ack+10>FIN-WAIT-2 ack+10 - ->TIME-WAIT ->CLOSED -"},
+		"rst rst - ack+10>ESTABLISHED ack+10>ESTABLISHED", "ack+10 ack+10>FIN-WAIT-2 ack+10 - ->TIME-WAIT ->CLOSED ack"},
 	{"urgent data", "<SEQ=R><ACK=U><CTL=URG,ACK><UP=5><DATA=10>",
-		"rst rst rst rst rst", "ack+10 ack+10 ack+10 - - - -"},
+		"rst rst rst rst rst", "ack+10 ack+10 ack+10 - - - ack"},
 	{"partly old data", "<SEQ=R-1><ACK=U><DATA=10>",
-		"rst rst rst rst rst", "ack+9 ack+9 ack+9 - - - -"},
+		"rst rst rst rst rst", "ack+9 ack+9 ack+9 - - - ack"},
 	{"data beyond a hole", "<SEQ=R+10><ACK=N><DATA=10>",
-		"rst rst - ack>ESTABLISHED ack>ESTABLISHED", "ack ack>FIN-WAIT-2 ack - ->TIME-WAIT ->CLOSED -"},
+		"rst rst - ack>ESTABLISHED ack>ESTABLISHED", "ack ack>FIN-WAIT-2 ack - ->TIME-WAIT ->CLOSED ack"},
 	{"old data", "<SEQ=R-20><ACK=N><DATA=10>",
 		"rst rst - ack ack", allAck},
 	{"data beyond the window", "<SEQ=R+100000><ACK=N><DATA=10>",
@@ -70,11 +72,11 @@ var arrivals = []arrival{
 	{"no control bit", "<SEQ=R><CTL=>",
 		"rst0 - - - -", allSilent},
 	{"FIN", "<SEQ=R><ACK=U><CTL=FIN,ACK>",
-		"rst rst rst rst rst", "ack+1>CLOSE-WAIT ack+1>CLOSING ack+1>TIME-WAIT - - - -"},
+		"rst rst rst rst rst", "ack+1>CLOSE-WAIT ack+1>CLOSING ack+1>TIME-WAIT - - - ack"},
 	{"FIN that acknowledges all", "<SEQ=R><ACK=N><CTL=FIN,ACK>",
-		"rst rst - ack+1>CLOSE-WAIT ack+1>CLOSE-WAIT", "ack+1>CLOSE-WAIT ack+1>TIME-WAIT ack+1>TIME-WAIT - ->TIME-WAIT ->CLOSED -"},
+		"rst rst - ack+1>CLOSE-WAIT ack+1>CLOSE-WAIT", "ack+1>CLOSE-WAIT ack+1>TIME-WAIT ack+1>TIME-WAIT - ->TIME-WAIT ->CLOSED ack"},
 	{"FIN beyond a hole", "<SEQ=R+10><ACK=U><CTL=FIN,ACK>",
-		"rst rst rst rst rst", "ack ack ack - - - -"},
+		"rst rst rst rst rst", "ack ack ack - - - ack"},
 	{"old FIN", "<SEQ=R-1><ACK=U><CTL=FIN,ACK>",
 		"rst rst rst ack ack", allAck},
 	{"old FIN that acknowledges all", "<SEQ=R-1><ACK=N><CTL=FIN,ACK>", // Appendix A.2
@@ -125,7 +127,10 @@ func (c stateColumn) outcome(d *dialogue, segment string) string {
 	d.send("%s", segment)
 	d.pass(10 * time.Millisecond) // for a delayed ACK
 	var answers []string
-	for _, out := range d.drain() {
+	for i, out := range d.drain() {
+		if i > 0 && out.Flags&(seg.SYN|seg.ACK) == seg.SYN {
+			continue // TestSYNThatMeetsAnOldConnectionIsRepeatedAtOnce
+		}
 		answers = append(answers, c.describe(&in, &out.Segment))
 	}
 	text, state := cmp.Or(strings.Join(answers, ","), "-"), d.s.stateOf(&d.flow)

@@ -8,6 +8,10 @@ import (
 const (
 	r1 = 3 // retransmissions before anyone is told (SHLD-10)
 
+	// A SYN that met an older connection is repeated after 2, 4 and 8 ms.
+	hurriedSynDelay = 2 * time.Millisecond
+	maxHurriedSyns  = 3
+
 	maxBackoff    = 16
 	swsOverride   = time.Second      // at most; RFC 9293 §3.8.6.2.1
 	orphanFinWait = time.Minute      // as in Linux
@@ -52,6 +56,8 @@ func (s *Stack) sendTimeout(c *conn) (timeout, Time) {
 	rto := c.rto()
 	at := c.timerFrom.Add(rto)
 	switch {
+	case c.has(synHurried):
+		return retransmitTimeout, c.timerFrom.Add(hurriedSynDelay << c.retransmits)
 	case c.state.opening():
 		return retransmitTimeout, at
 	case c.sndWnd == 0:
@@ -180,6 +186,12 @@ func (s *Stack) retransmitTimeout(c *conn) {
 	c.timerFrom = s.now
 	if c.state == SynSent && !c.has(synWasSent) {
 		return // Output asks for the next hop again
+	}
+	if c.has(synHurried) {
+		c.unset(synHurried)
+		c.set(synOwed)
+		c.retransmits++
+		return
 	}
 	if s.pool.exhausted() && s.evictStalled(c) {
 		return

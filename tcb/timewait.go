@@ -83,6 +83,16 @@ func (s *Stack) arrivesTimeWait(r stubRef, in *seg.Segment) {
 		}
 		s.stubAck(st)
 		s.armStub(r, 2*s.cfg.MSL)
+	case in.Len() > 0 && in.Flags&seg.ACK != 0:
+		// Data and FINs cannot start a loop of ACKs, so each is answered.
+		s.stubAck(st)
+		if !acceptable(in, st.rcvNxt, uint32(s.synWindow())) {
+			s.drop(dropSequence)
+			return
+		}
+		if s.drop(dropAfterFIN); in.Flags&seg.FIN != 0 && in.Seq == st.rcvNxt {
+			s.armStub(r, 2*s.cfg.MSL)
+		}
 	case !acceptable(in, st.rcvNxt, uint32(s.synWindow())):
 		s.stubRefuses(st, dropSequence)
 	case in.Flags&seg.ACK == 0:
