@@ -60,6 +60,13 @@ type hop struct {
 	ours    bool // the engine can send this way
 }
 
+func (r *routes) policyFor(dst *seg.Addr) *policy {
+	if dst.Is4() {
+		return &r.v4
+	}
+	return &r.v6
+}
+
 func (r *routes) devicesOf(link seg.Link) []*device {
 	if int(link) >= len(r.devices) {
 		return nil

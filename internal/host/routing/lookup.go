@@ -23,12 +23,15 @@ type query struct {
 // unspecified4 is 0.0.0.0, which is what IPv4 rules see until there is a source.
 var unspecified4 = uint128{lo: 0xffff << 32}
 
+func isUnspecified(a *seg.Addr) bool {
+	n := toUint128(a)
+	return n == uint128{} || n == unspecified4
+}
+
 func (q *query) init(t *Table, flow *seg.Flow) {
-	q.flow, q.dst, q.policy = *flow, toUint128(&flow.Src), &t.routes.v6
-	if q.ipv4 = flow.Src.Is4(); q.ipv4 {
-		q.policy = &t.routes.v4
-	}
-	if q.src = toUint128(&flow.Dst); q.src == unspecified4 || q.src == (uint128{}) {
+	q.flow, q.dst, q.src = *flow, toUint128(&flow.Src), toUint128(&flow.Dst)
+	q.policy, q.ipv4 = t.routes.policyFor(&flow.Src), flow.Src.Is4()
+	if isUnspecified(&flow.Dst) {
 		q.clearSource()
 	}
 }
@@ -45,12 +48,13 @@ func (q *query) clearSource() {
 
 // match is the result of one lookup.
 type match struct {
-	hop       *hop  // set if the kind is unicast
-	group     int32 // the interface group of the route's first hop
-	kind      kind
-	bits      uint8 // the length of the route's prefix
-	multipath bool
+	target *target // nil unless a route matched
+	hop    *hop    // set if the kind is unicast
+	kind   kind
+	bits   uint8 // the length of the route's prefix
 }
+
+func (m match) isMultipath() bool { return m.kind == unicast && len(m.target.hops) > 1 }
 
 func (m match) isOurs() bool { return m.kind == unicast && m.hop.ours }
 
@@ -61,7 +65,7 @@ func (t *Table) lookup(q *query) match {
 		switch r := &rules[i]; {
 		case !r.matches(q):
 		case r.action == unix.FR_ACT_TO_TBL:
-			if m := t.search(&t.routes.fibs[r.operand], q); m.kind != missing && !r.suppresses(&m) {
+			if m := t.search(&t.routes.fibs[r.operand], q); m.kind != missing && !r.suppresses(m) {
 				return m
 			}
 		case r.action == unix.FR_ACT_GOTO:
@@ -84,7 +88,7 @@ func (t *Table) search(f *fib, q *query) match {
 			continue
 		}
 		matched = true
-		m := match{kind: target.kind, group: target.group, bits: e.bits, multipath: len(target.hops) > 1}
+		m := match{target: target, kind: target.kind, bits: e.bits}
 		switch {
 		case m.kind == local && q.oif != 0 && len(target.hops) > 0 && target.hops[0].device.index != q.oif:
 			continue // every link has its own link-local addresses

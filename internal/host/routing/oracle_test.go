@@ -246,6 +246,9 @@ func TestAgreesWithTheKernel(t *testing.T) {
 			f.ip(generatedHost...)
 			for i, g := range []generator{generate4, generate6} {
 				g.Rand = rand.New(rand.NewPCG(seed, uint64(i)))
+				if seed%8 == 0 { // nothing depends on the source
+					g.actions = slices.DeleteFunc(slices.Clone(g.actions), func(a string) bool { return strings.Contains(a, " from ") })
+				}
 				commands, probes := g.routes(80)
 				f.ip(commands...)
 				rules := g.rules(int(seed%4) * 4)

@@ -10,13 +10,53 @@ import "github.com/xdptcp/xdptcp/seg"
 // exceptions. If that leaves by an interface that is not the engine's, it is the
 // answer for a socket bound to one that is, provided that its route is as
 // specific. And an interface without a carrier is used only if no other will do.
-func (t *Table) Route(flow *seg.Flow, last seg.Link) (Route, Outcome) {
+func (t *Table) Route(flow *seg.Flow, last seg.Link) (r Route, _ Outcome) {
 	if !flow.Src.IsUnicast() {
 		if flow.Src.IP().IsLoopback() {
 			return Route{}, Local
 		}
 		return Route{}, Invalid
 	}
+	h := t.plainHop(&flow.Src)
+	if h == nil {
+		return t.routeByRules(flow, last)
+	}
+	r.Source = flow.Dst
+	if isUnspecified(&flow.Dst) {
+		if r.Source = h.sourceFor(&flow.Src); isUnspecified(&r.Source) {
+			return Route{}, NoRoute
+		}
+	}
+	h.fill(&r, &flow.Src)
+	return r, Routed
+}
+
+// plainHop is a short cut for the usual host, where only the destination
+// matters and has one way out. It returns nil in any other case.
+func (t *Table) plainHop(dst *seg.Addr) *hop {
+	p, key := t.routes.policyFor(dst), toUint128(dst)
+	if !p.plain || t.degraded || isLinkLocal(dst) {
+		return nil
+	}
+	for i := range p.rules {
+		f := &t.routes.fibs[p.rules[i].operand]
+		if first := f.spans.find(key); first != 0 {
+			e := &f.entries[first]
+			if target := &t.routes.targets[e.target]; target.kind == unicast && len(target.hops) == 1 && target.hops[0].ours && !e.hasStandby {
+				return &target.hops[0]
+			}
+			break
+		}
+	}
+	return nil
+}
+
+// fill sets all of r but the source.
+func (h *hop) fill(r *Route, dst *seg.Addr) {
+	r.Hop, r.Link, r.Tags, r.MTU = h.towards(dst), h.device.link, h.device.tags, int(h.mtu)
+}
+
+func (t *Table) routeByRules(flow *seg.Flow, last seg.Link) (r Route, _ Outcome) {
 	var q query
 	q.init(t, flow)
 	var m match
@@ -37,8 +77,9 @@ func (t *Table) Route(flow *seg.Flow, last seg.Link) (Route, Outcome) {
 	case m.kind != unicast || !q.hasSource():
 		return Route{}, NoRoute
 	}
-	d := m.hop.device
-	return Route{Hop: m.hop.towards(&flow.Src), Link: d.link, Tags: d.tags, Source: q.flow.Dst, MTU: int(m.hop.mtu)}, Routed
+	r.Source = q.flow.Dst
+	m.hop.fill(&r, &flow.Src)
+	return r, Routed
 }
 
 // resolve returns the route to use, and gives q a source if it has none.
@@ -103,7 +144,7 @@ func (t *Table) connect(q *query) match {
 		source := t.routes.anySource.choose(&q.flow.Src)
 		q.setSource(&source)
 	}
-	if q.hasSource() && (q.policy.bySource || m.multipath) {
+	if q.hasSource() && (q.policy.bySource || m.isMultipath()) {
 		return t.lookup(q)
 	}
 	return m
@@ -134,14 +175,17 @@ func (t *Table) connectBy(d *device, q *query, minBits uint8) match {
 
 // chooseSource gives q the hop's source, and reports whether there is one.
 func (h *hop) chooseSource(q *query) bool {
-	source := h.source
-	if source == (seg.Addr{}) && !q.ipv4 {
-		source = h.device.sources.choose(&q.flow.Src)
-	}
-	if source != (seg.Addr{}) {
+	if source := h.sourceFor(&q.flow.Src); !isUnspecified(&source) {
 		q.setSource(&source)
 	}
 	return q.hasSource()
+}
+
+func (h *hop) sourceFor(dst *seg.Addr) seg.Addr {
+	if h.source == (seg.Addr{}) && !dst.Is4() {
+		return h.device.sources.choose(dst)
+	}
+	return h.source
 }
 
 // onLink resolves a link-local destination, which means nothing on another link

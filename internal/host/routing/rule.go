@@ -10,6 +10,7 @@ import (
 type policy struct {
 	rules    []rule
 	bySource bool // a rule or a route looks at the source
+	plain    bool // the first table with a route for the destination decides
 }
 
 type rule struct {
@@ -32,8 +33,8 @@ func (r *rule) matches(q *query) bool {
 }
 
 // suppresses reports whether the next rule applies in spite of m. A refusal stands.
-func (r *rule) suppresses(m *match) bool {
-	return m.kind != refused && int32(m.bits) <= r.suppressLength || m.kind == unicast && m.group == r.suppressGroup
+func (r *rule) suppresses(m match) bool {
+	return m.kind != refused && int32(m.bits) <= r.suppressLength || m.kind == unicast && m.target.group == r.suppressGroup
 }
 
 // excludes reports whether e's selectors rule out every segment that the
@@ -92,6 +93,9 @@ func (b *builder) policy(family uint8) policy {
 		p.rules = append(p.rules, r)
 	}
 	p.bySource = len(b.sourceBlocks) > blocks
+	p.plain = !p.bySource && !slices.ContainsFunc(p.rules, func(r rule) bool {
+		return !r.always || r.action != unix.FR_ACT_TO_TBL || r.suppressLength >= 0 || r.suppressGroup != -1
+	})
 	return p
 }
 
