@@ -125,7 +125,8 @@ func TestEveryDriverIsSeenToBeStuck(t *testing.T) {
 		work(2 * d.txFrames)
 		equal(t, "stuck with a device that finishes nothing", work(0), true)
 		d.hung = false
-		equal(t, "stuck after it recovers", work(0) || work(0), false)
+		equal(t, "stuck as it recovers", work(0), false)
+		equal(t, "stuck when idle again", work(0), false)
 		p := d.Progress()
 		equal(t, "descriptors queued and taken", [2]uint64{p.TxQueued - start, p.TxTaken - start}, [2]uint64{d.stats.TxPackets, d.stats.TxPackets})
 	})
