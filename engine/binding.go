@@ -1,6 +1,9 @@
 package engine
 
-import "github.com/xdptcp/xdptcp/tcb"
+import (
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/tcb"
+)
 
 // binding is what a connection's tag stands for: its handler, and the listener
 // it came from or the target it went to. Connections thus need no pointers.
@@ -18,7 +21,7 @@ type bindingKey struct {
 	server *Server
 
 	dialler   *Handler
-	to        targetKey
+	to        link.Remote
 	fixedPort bool
 }
 
@@ -46,17 +49,17 @@ func (bs *bindings) remove(b *binding) {
 	bs.free = append(bs.free, b.tag)
 }
 
-func (p *port) opened(b *binding) {
+func (w *Worker) opened(b *binding) {
 	b.open++
-	p.worker.open++
+	w.open++
 }
 
-func (p *port) closed(b *binding, c Conn) {
+func (w *Worker) closed(b *binding, c Conn) {
 	b.open--
-	p.worker.open--
+	w.open--
 	if b.server == nil {
-		b.target.closed(c.LocalAddr().Port(), b.fixedPort, p.worker.now)
+		b.target.closed(c.LocalAddr().Port(), b.fixedPort, w.now)
 	} else {
-		p.releaseIfDrained(b)
+		w.releaseIfDrained(b)
 	}
 }

@@ -1,33 +1,43 @@
 package engine
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/xdptcp/xdptcp/bpf"
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/link/xdp"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // Config holds the settings of an [Engine]. Only Interface is required.
 type Config struct {
 	// Interface names the network interface, in the network namespace of the
-	// thread that calls Open. A wildcard listener covers its addresses.
+	// thread that calls Open. It may be a bond or a VLAN. A wildcard listener
+	// opens on it, at its addresses and at the host's service addresses: those on
+	// lo or a dummy device, and in local routes.
 	Interface string
 
 	// MoreInterfaces are served by the same workers, for connections routed
-	// through them and for listeners on explicit addresses.
+	// through them and for listeners on explicit addresses. An open connection's
+	// frames may come and go through any of the interfaces.
 	MoreInterfaces []string
+
+	// ListenOnAll has wildcard listeners open on MoreInterfaces too.
+	ListenOnAll bool
 
 	// CPUs get one pinned worker each, up to the number of receive queues. The
 	// default is the process's affinity, narrowed to the device's NUMA node.
 	CPUs []int
 
-	XDPMode XDPMode
+	XDPMode  XDPMode
+	ZeroCopy ZeroCopyMode
 
 	// BusyPoll keeps the workers from sleeping, and has them run the driver's
 	// poll function themselves where the kernel allows.
@@ -37,7 +47,8 @@ type Config struct {
 	// send on virtual links such as veth.
 	StrictChecksums bool
 
-	// Limits apply to each worker on each interface.
+	// Limits apply to each worker, which has that much for each interface and
+	// shares the sum among them.
 	Limits Limits
 
 	// QuietTime keeps the engine silent for its first 30 seconds (RFC 9293 §3.4.3).
@@ -67,6 +78,24 @@ const (
 	XDPGeneric = bpf.Generic
 )
 
+// ZeroCopyMode says whether the device reads and writes the engine's frames itself.
+type ZeroCopyMode uint8
+
+// The modes.
+const (
+	ZeroCopyAuto ZeroCopyMode = iota // where the driver can; the log says why not
+	ZeroCopyOn                       // or else Open fails
+	ZeroCopyOff                      // for a driver whose zero-copy path is faulty
+)
+
+// String returns "auto", "on" or "off".
+func (m ZeroCopyMode) String() string {
+	if m > ZeroCopyOff {
+		return fmt.Sprintf("ZeroCopyMode(%d)", uint8(m))
+	}
+	return [...]string{"auto", "on", "off"}[m]
+}
+
 // Types that the engine shares with package tcb, where they are described.
 type (
 	// Limits bound connections and memory.
@@ -94,27 +123,44 @@ const (
 	Reno  = tcb.Reno
 )
 
-func (c *Config) interfaces() ([]string, error) {
-	if c.Interface == "" {
-		return nil, errors.New("no interface given: name the one to serve, such as eth0")
-	}
-	names := []string{c.Interface}
-	for _, name := range c.MoreInterfaces {
-		if !slices.Contains(names, name) {
-			names = append(names, name)
-		}
-	}
-	return names, nil
-}
-
-func (c *Config) chooseCPUs(dev *host.Device) ([]int, error) {
-	if len(c.CPUs) == 0 {
-		return dev.DefaultCPUs()
-	}
+// openLayer opens the interfaces that the configuration names.
+func (c *Config) openLayer(owner link.Owner) (link.Layer, error) {
 	for i, cpu := range c.CPUs {
+		if cpu < 0 {
+			return nil, fmt.Errorf("cannot run a worker on CPU %d: choose one that is online, counting from 0", cpu)
+		}
 		if slices.Contains(c.CPUs[:i], cpu) {
 			return nil, fmt.Errorf("CPU %d is given twice: each worker needs its own", cpu)
 		}
 	}
-	return c.CPUs, nil
+	switch open := link.Provided(c.Interface); {
+	case open != nil:
+		return open(c.CPUs, owner)
+	case c.Interface == "":
+		return nil, errors.New("no interface given: name the one to serve, such as eth0")
+	case c.ZeroCopy > ZeroCopyOff:
+		return nil, fmt.Errorf("unknown %v: use auto, on or off", c.ZeroCopy)
+	case c.ZeroCopy == ZeroCopyOn && c.XDPMode == XDPGeneric:
+		return nil, errors.New("generic XDP always copies: ask for zero-copy or for generic mode, not for both")
+	}
+	layer, err := xdp.Open(xdp.Config{
+		Interfaces: append([]string{c.Interface}, c.MoreInterfaces...), ListenOnAll: c.ListenOnAll, CPUs: c.CPUs, Mode: c.XDPMode,
+		Copy: c.ZeroCopy == ZeroCopyOff, ZeroCopy: c.ZeroCopy == ZeroCopyOn, BusyPoll: c.BusyPoll, StrictChecksums: c.StrictChecksums,
+	}, owner)
+	if err != nil {
+		return nil, err
+	}
+	return layer, nil
+}
+
+// stackConfig gives a worker's one stack the limits of all its interfaces together.
+func (c *Config) stackConfig(interfaces int) tcb.Config {
+	cfg := tcb.Config{Limits: c.Limits, QuietTime: c.QuietTime, SourceRoutes: c.SourceRoutes}
+	_, _ = rand.Read(cfg.Secret[:])                       // never fails; shared, so that any worker can check a SYN cookie
+	cfg.Limits = tcb.New(0, nil, nil, cfg).Stats().Limits // with the defaults filled in
+	l := &cfg.Limits
+	for _, limit := range []*int{&l.Connections, &l.HalfOpen, &l.TimeWait, &l.Orphans, &l.Memory, &l.OutOfOrder} {
+		*limit = min(*limit, math.MaxInt/interfaces) * interfaces
+	}
+	return cfg
 }

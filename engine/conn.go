@@ -12,7 +12,7 @@ import (
 // the connection's worker. After [Handler.OnClose], and on the zero Conn, they
 // fail with ENOTCONN; they never reach a later connection.
 type Conn struct {
-	port   *port
+	worker *Worker
 	handle tcb.Handle
 }
 
@@ -20,19 +20,14 @@ type Conn struct {
 var noStack = new(tcb.Stack)
 
 func (c Conn) stack() *tcb.Stack {
-	if c.port == nil {
+	if c.worker == nil {
 		return noStack
 	}
-	return c.port.stack
+	return c.worker.stack
 }
 
 // Worker returns the connection's worker, or nil for the zero Conn.
-func (c Conn) Worker() *Worker {
-	if c.port == nil {
-		return nil
-	}
-	return c.port.worker
-}
+func (c Conn) Worker() *Worker { return c.worker }
 
 // Send queues a copy of as much of data as there is room for, and returns how
 // much that was. If it was not all, [Handler.OnWritable] follows. What one turn
@@ -65,10 +60,10 @@ func (c Conn) Abort() error { return c.stack().Abort(c.handle) }
 
 // SetTimer has [Handler.OnTimer] called after d, in place of any call that was due.
 func (c Conn) SetTimer(d time.Duration) error {
-	if c.port == nil {
+	if c.worker == nil {
 		return tcb.ErrNoConnection
 	}
-	return c.port.stack.SetTimer(c.handle, c.port.worker.now.Add(d))
+	return c.worker.stack.SetTimer(c.handle, c.worker.now.Add(d))
 }
 
 // StopTimer cancels SetTimer.
@@ -77,10 +72,10 @@ func (c Conn) StopTimer() error { return c.stack().SetTimer(c.handle, tcb.Never)
 // Wake has [Handler.OnWake] called soon, unless the connection has ended by
 // then. It fails only for the zero Conn or if the engine is stopping.
 func (c Conn) Wake() error {
-	if c.port == nil {
+	if c.worker == nil {
 		return tcb.ErrNoConnection
 	}
-	return c.port.worker.mail.post(letter{wake: c})
+	return c.worker.mail.post(letter{wake: c})
 }
 
 // Status returns the state, round-trip time, windows and queues.

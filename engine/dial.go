@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
@@ -25,14 +26,9 @@ type DialOptions struct {
 // Dial's errors are made once, because a busy dialler may meet them very often.
 var (
 	errNoPorts = fmt.Errorf("out of local ports for this destination: dial from more local addresses, "+
-		"or narrow net.ipv4.ip_local_port_range, which the engine stays out of: %w", unix.EADDRNOTAVAIL)
+		"narrow net.ipv4.ip_local_port_range, or raise the limit on open files, which bounds what is borrowed from it: %w", unix.EADDRNOTAVAIL)
 	errKernelPort = fmt.Errorf("the local port is one that the kernel uses: "+
 		"choose one from 1024 up outside net.ipv4.ip_local_port_range: %w", unix.EADDRNOTAVAIL)
-	errForeignAddr = fmt.Errorf("the local address is not this host's: add it to the interface first: %w", unix.EADDRNOTAVAIL)
-	errOwnAddr     = fmt.Errorf("the address is this host's own, which only the kernel can reach: "+
-		"use another host's: %w", unix.ENETUNREACH)
-	errNoRoute = fmt.Errorf("no route to the address through the engine's interfaces: "+
-		"add a route, or the interface that has one: %w", unix.ENETUNREACH)
 )
 
 // Dial opens a connection on this worker and returns at once; data may be sent
@@ -43,113 +39,98 @@ func (w *Worker) Dial(remote netip.AddrPort, h *Handler, opts DialOptions) (Conn
 		return Conn{}, err
 	}
 	h = cmp.Or(h, &noHandler)
-	p, key, err := w.route(remote, &opts)
+	key, via, err := w.route(remote, &opts)
 	if err != nil {
 		return Conn{}, err
 	}
 	fixed := opts.Local.Port()
-	if fixed != 0 && !p.device.isDialPort[fixed] {
+	if fixed != 0 && !w.engine.layer.DialPorts().Spare(fixed) {
 		return Conn{}, errKernelPort
 	}
-	b, err := p.dialBinding(bindingKey{dialler: h, to: key, fixedPort: fixed != 0})
+	b, err := w.dialBinding(bindingKey{dialler: h, to: key, fixedPort: fixed != 0}, via)
 	if err != nil {
 		return Conn{}, err
 	}
 	active := tcb.Active{Remote: remote, Tag: b.tag, Options: h.Options, SourceRoute: opts.SourceRoute, ReuseTimeWait: true}
 	var handle tcb.Handle
 	if fixed != 0 {
-		p.device.fixedPorts.Store(true)
-		handle, err = p.connect(&active, &key, fixed)
+		w.engine.fixedPorts.Store(true)
+		handle, err = w.connect(&active, &key, fixed)
 	} else {
-		handle, err = p.connectFromAnyPort(&active, b.target)
+		handle, err = w.connectFromAnyPort(&active, b.target)
 	}
 	if err != nil {
 		return Conn{}, err
 	}
 	b.target.open++
-	p.opened(b)
-	return Conn{p, handle}, nil
+	w.opened(b)
+	return Conn{w, handle}, nil
 }
 
 // route chooses the interface and the local address.
-func (w *Worker) route(remote netip.AddrPort, opts *DialOptions) (*port, targetKey, error) {
-	key := targetKey{remote: seg.AddrFrom(remote.Addr()), port: remote.Port()}
+func (w *Worker) route(remote netip.AddrPort, opts *DialOptions) (key link.Remote, via seg.Link, err error) {
+	key = link.Remote{Addr: seg.AddrFrom(remote.Addr()), Port: remote.Port()}
 	switch ip := remote.Addr().Unmap(); {
-	case !ip.IsValid() || key.port == 0:
-		return nil, key, tcb.ErrRemoteUnspecified
+	case !ip.IsValid() || key.Port == 0:
+		return key, 0, tcb.ErrRemoteUnspecified
 	case ip.IsLoopback() || ip.IsUnspecified():
-		return nil, key, errOwnAddr
-	case !key.remote.IsUnicast():
-		return nil, key, tcb.ErrInvalidAddress
+		return key, 0, link.ErrOwnAddr
+	case !key.Addr.IsUnicast():
+		return key, 0, tcb.ErrInvalidAddress
 	}
-	first := key.remote
+	if ip := opts.Local.Addr().Unmap(); ip.IsValid() && !ip.IsUnspecified() {
+		key.Local = seg.AddrFrom(ip)
+	}
+	flow := key.Flow(opts.Local.Port())
 	if opts.SourceRoute.Len > 0 {
-		first = seg.AddrFrom(netip.AddrFrom4(opts.SourceRoute.Hops[0]))
+		flow.Src = seg.AddrFrom(netip.AddrFrom4(opts.SourceRoute.Hops[0]))
 	}
-	for _, p := range w.ports {
-		if p.paths.table != p.device.host.Table() {
-			p.refreshPaths() // the caller may just have added the address or route
-		}
-		path := p.paths.Route(first)
-		switch {
-		case path.Reach == tcb.NoRoute:
-			continue
-		case path.Reach == tcb.Forbidden && p.paths.table.IsLocal(&first):
-			return nil, key, errOwnAddr
-		case path.Reach == tcb.Forbidden:
-			return nil, key, tcb.ErrInvalidAddress
-		}
-		key.local = path.Source
-		if ip := opts.Local.Addr(); ip.IsValid() && !ip.IsUnspecified() {
-			if key.local = seg.AddrFrom(ip); !p.paths.table.IsLocal(&key.local) {
-				return nil, key, errForeignAddr
-			}
-		}
-		if !key.local.IsUnicast() || key.local.Is4() != key.remote.Is4() {
-			return nil, key, tcb.ErrInvalidAddress
-		}
-		return p, key, nil
+	if w.port.FollowRoutes() { // the caller may just have added the address or route
+		w.stack.RoutesChanged()
 	}
-	return nil, key, errNoRoute
+	if key.Local, via, err = w.port.Depart(flow); err == nil && (!key.Local.IsUnicast() || key.Local.Is4() != key.Addr.Is4()) {
+		err = tcb.ErrInvalidAddress
+	}
+	return key, via, err
 }
 
-func (p *port) dialBinding(key bindingKey) (*binding, error) {
-	if b := p.bindings.byKey[key]; b != nil {
+func (w *Worker) dialBinding(key bindingKey, via seg.Link) (*binding, error) {
+	if b := w.bindings.byKey[key]; b != nil {
 		return b, nil
 	}
-	t, err := p.target(key.to)
+	t, err := w.target(key.to, via)
 	if err != nil {
 		return nil, err
 	}
-	b := p.bindings.add(key, key.dialler)
+	b := w.bindings.add(key, key.dialler)
 	b.target = t
 	return b, nil
 }
 
-func (p *port) connect(a *tcb.Active, key *targetKey, local uint16) (tcb.Handle, error) {
+func (w *Worker) connect(a *tcb.Active, key *link.Remote, local uint16) (tcb.Handle, error) {
 	// Workers keep to their own ports, unless the program has chosen one.
-	if p.directory != nil && p.device.fixedPorts.Load() {
-		flow := key.flow(local)
-		print := p.directory.print(&flow)
-		p.directory.add(print) // first, in case another worker is doing the same
-		defer p.directory.remove(print)
-		if rival, _ := p.claimant(print); rival != nil {
+	if w.directory != nil && w.engine.fixedPorts.Load() {
+		flow := key.Flow(local)
+		print := w.directory.Print(&flow)
+		w.directory.Add(print) // first, in case another worker is doing the same
+		defer w.directory.Remove(print)
+		if _, distance := w.engine.circle.Claimant(w.index, print); distance > 0 {
 			return 0, tcb.ErrExists
 		}
 	}
-	a.Local = netip.AddrPortFrom(key.local.IP(), local)
-	return p.stack.Connect(*a)
+	a.Local = netip.AddrPortFrom(key.Local.IP(), local)
+	return w.stack.Connect(*a)
 }
 
 // connectFromAnyPort tries only a few ports: they come longest unused first, so
 // if those are still in TIME-WAIT, so are the rest.
-func (p *port) connectFromAnyPort(a *tcb.Active, t *target) (tcb.Handle, error) {
+func (w *Worker) connectFromAnyPort(a *tcb.Active, t *target) (tcb.Handle, error) {
 	for range 8 {
-		local := t.takePort(p)
+		local := t.takePort(w)
 		if local == 0 {
 			break
 		}
-		handle, err := p.connect(a, &t.targetKey, local)
+		handle, err := w.connect(a, &t.Remote, local)
 		if err == nil {
 			return handle, nil
 		}
@@ -157,6 +138,6 @@ func (p *port) connectFromAnyPort(a *tcb.Active, t *target) (tcb.Handle, error) 
 			return 0, err
 		}
 	}
-	p.counters.portsExhausted++
+	w.counters.PortsExhausted++
 	return 0, errNoPorts
 }

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 )
 
 // fallbackDelay is how long one address has before the next is tried beside it,
@@ -58,7 +60,7 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 		return nil, err
 	}
 	if host == "" {
-		return nil, errOwnAddr
+		return nil, link.ErrOwnAddr
 	}
 	ips, err := cfg.Resolver.LookupNetIP(ctx, strings.Replace(network, "tcp", "ip", 1), host)
 	if err != nil {

@@ -18,23 +18,31 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/xdptcp/xdptcp/engine/internal/handover"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/metrics"
 	"github.com/xdptcp/xdptcp/internal/control"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // Engine is a set of pinned workers on an interface. Its methods are safe for
 // concurrent use. Those that wait for the workers, which are all but Workers,
-// Done and Err, must not be called from a handler.
+// Done, Err and Ready, must not be called from a handler.
 type Engine struct {
-	cfg      Config
-	log      *slog.Logger
-	started  time.Time
-	metrics  []*collector
-	controls []*control.Server
+	cfg        Config
+	log        *slog.Logger
+	started    time.Time
+	layer      link.Layer
+	workers    []*Worker
+	circle     handover.Circle
+	unregister func() // the metrics
+	controls   []*control.Server
 
+	cookiesUntil atomic.Int64 // a tcb.Time: how long some worker's SYN cookies may come back
+	fixedPorts   atomic.Bool  // some dial has chosen its own port
+
+	_       [64]byte // what follows is written often
 	mu      sync.Mutex
-	devices []*device // written under mu, and only by Open
-	workers []*Worker // likewise
 	servers []*Server // open or draining
 	err     error     // why the engine is stopping
 
@@ -45,87 +53,53 @@ type Engine struct {
 }
 
 // Open attaches to the interface and starts the workers. Until there is a
-// listener or a connection, all traffic still goes to the kernel.
+// listener or a connection, all traffic still goes to the kernel. If attaching
+// takes the link down, as it does on many NICs, Open waits up to 15 seconds for it.
 func Open(cfg Config) (*Engine, error) {
 	e := &Engine{
 		cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
-		started: time.Now(), done: make(chan struct{}),
+		started: time.Now(), done: make(chan struct{}), unregister: func() {},
+	}
+	var err error
+	e.layer, err = cfg.openLayer(link.Owner{
+		Log: e.log, Changed: e.linksChanged, Fail: e.fail, EachLocalPort: e.eachLocalPort,
+		Wake: func(worker int) { e.workers[worker].mail.wake() },
+	})
+	if err != nil {
+		return nil, err
 	}
 	if err := e.start(); err != nil {
 		e.stop(err)
 		<-e.done
 		return nil, err
 	}
-	for _, d := range e.devices {
-		d.logMode()
-	}
-	e.tablesChanged()
 	return e, nil
 }
 
-func (e *Engine) start() error {
+func (e *Engine) start() (err error) {
 	// A failure of an interface must not release what is still being built.
 	e.running.Add(1)
 	defer e.running.Done()
 
-	names, err := e.cfg.interfaces()
-	if err != nil {
-		return err
-	}
-	for _, name := range names {
-		d, err := openDevice(e, name)
-		if err != nil {
-			return err
-		}
-		e.mu.Lock()
-		e.devices = append(e.devices, d)
-		e.mu.Unlock()
-	}
-	cpus, err := e.cfg.chooseCPUs(&e.devices[0].host.Device)
-	if err != nil {
-		return err
-	}
-	for _, d := range e.devices {
-		if err := d.attach(); err != nil {
-			return err
-		}
-		if d.queues < len(cpus) && len(e.cfg.CPUs) > 0 {
-			e.log.Warn("more CPUs than receive queues: add queues with ethtool -L to use them all",
-				"interface", d.host.Name, "queues", d.queues, "unused_cpus", cpus[d.queues:])
-		}
-		cpus = cpus[:min(len(cpus), d.queues)]
-	}
-	if err := e.startWorkers(cpus); err != nil {
-		return err
-	}
-	e.startInspection()
-	return e.registerMetrics()
-}
-
-func (e *Engine) startWorkers(cpus []int) error {
-	workers := make([]*Worker, len(cpus))
+	cpus, links := e.layer.CPUs(), len(e.layer.Interfaces())
+	stack := e.cfg.stackConfig(links)
+	e.circle = handover.NewCircle(len(cpus))
 	for i, cpu := range cpus {
-		workers[i] = &Worker{engine: e, index: i, cpu: cpu}
+		e.workers = append(e.workers, newWorker(e, i, cpu, links, stack))
 	}
-	for _, d := range e.devices {
-		if err := d.openPorts(workers); err != nil {
-			return err
-		}
-	}
-	for _, w := range workers {
+	for _, w := range e.workers {
 		if err := w.start(); err != nil {
 			return err
 		}
-		e.mu.Lock()
-		e.workers = append(e.workers, w)
-		err := e.err
-		e.mu.Unlock()
-		if err != nil {
-			w.stop(err)
-			return err
-		}
 	}
-	return nil
+	e.startInspection()
+	if e.cfg.Metrics != nil {
+		e.unregister, err = metrics.Register(e.cfg.Metrics, metrics.Source{Layer: e.layer, Workers: e.snapshots, Ready: e.Ready})
+	}
+	if err == nil {
+		e.layer.Start()
+	}
+	return err
 }
 
 func (e *Engine) now() tcb.Time { return tcb.Time(time.Since(e.started)) }
@@ -145,34 +119,38 @@ func (e *Engine) Err() error {
 	return e.err
 }
 
-// tablesChanged passes on a change of the kernel's links, addresses, routes or
-// neighbours.
-func (e *Engine) tablesChanged() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, d := range e.devices {
-		if d.host.Table().Gone {
-			e.stopLocked(d.errGone())
-		}
+// Ready returns nil while the engine can serve its peers, and otherwise one line
+// with the cause: it has stopped, the link is down, steered frames reach no socket,
+// a TX ring has stalled, or a queue or a bond's member has no socket. It does not
+// wait for the workers, and suits a readiness probe.
+func (e *Engine) Ready() error {
+	if err := e.Err(); err != nil {
+		return err
 	}
-	if e.err != nil {
-		return
-	}
-	if err := e.steerListeners(); err != nil {
-		e.log.Error("a new address is not being served", "error", err)
-	}
+	return e.layer.Ready()
+}
+
+func (e *Engine) linksChanged() {
 	for _, w := range e.workers {
-		w.mail.tablesChanged()
+		w.mail.linksChanged()
+	}
+}
+
+// fail stops the engine without lingering.
+func (e *Engine) fail(cause error) {
+	e.stop(cause)
+	e.hurry()
+}
+
+func (e *Engine) hurry() {
+	for _, w := range e.workers {
+		w.hurry.Store(true)
 	}
 }
 
 func (e *Engine) stop(cause error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.stopLocked(cause)
-}
-
-func (e *Engine) stopLocked(cause error) {
 	if e.err != nil {
 		return
 	}
@@ -186,15 +164,9 @@ func (e *Engine) stopLocked(cause error) {
 func (e *Engine) release() {
 	e.running.Wait()
 	e.stopInspection()
-	e.unregisterMetrics()
-	for _, d := range e.devices {
-		d.close()
-	}
-	// Only now that nothing is steered may the kernel have the ports back.
+	e.unregister()
+	e.layer.Close()
 	e.mu.Lock()
-	for _, s := range e.servers {
-		s.unreserve()
-	}
 	e.servers = nil
 	e.mu.Unlock()
 	close(e.done)
@@ -228,10 +200,7 @@ func (e *Engine) Shutdown(ctx context.Context) error {
 	// A worker that has drained may be given another dial while others still serve.
 	for !e.awaitDrained(ctx) {
 		if ctx.Err() != nil {
-			e.stop(net.ErrClosed)
-			for _, w := range e.workers {
-				w.hurry.Store(true)
-			}
+			e.fail(net.ErrClosed)
 			<-e.done
 			return fmt.Errorf("connections were still open: %w", ctx.Err())
 		}

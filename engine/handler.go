@@ -59,12 +59,12 @@ type Handler struct {
 	OnClose func(c Conn, err error)
 }
 
-// application is a port in its role as the stack's user.
-type application port
+// application is a worker in its role as the stack's user.
+type application Worker
 
 // Deliver implements [tcb.Application].
 func (a *application) Deliver(h tcb.Handle, tag tcb.Tag, data []byte) int {
-	c, onData := Conn{(*port)(a), h}, a.bindings.byTag[tag].handler.OnData
+	c, onData := Conn{(*Worker)(a), h}, a.bindings.byTag[tag].handler.OnData
 	if onData == nil {
 		return len(data)
 	}
@@ -74,12 +74,15 @@ func (a *application) Deliver(h tcb.Handle, tag tcb.Tag, data []byte) int {
 
 // Notify implements [tcb.Application].
 func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err error) {
-	p := (*port)(a)
-	c, b := Conn{p, h}, p.bindings.byTag[tag]
+	w := (*Worker)(a)
+	c, b := Conn{w, h}, w.bindings.byTag[tag]
 	switch handler := b.handler; event {
 	case tcb.EventEstablished:
-		if b.server != nil {
-			p.opened(b)
+		if on := &w.links[w.in.Link]; b.server != nil {
+			on.Accepted++
+			w.opened(b)
+		} else {
+			on.Dialed++
 		}
 		c.call(handler.OnOpen)
 	case tcb.EventPeerClosed:
@@ -96,26 +99,26 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 	case tcb.EventSoftError:
 		c.report(handler.OnSoftError, err)
 	case tcb.EventClosed:
-		p.counters.endings[endingOf(err)]++
-		if cause := p.worker.shutdown.cause; cause != nil && err == tcb.ErrAborted {
+		w.counters.Ended(err)
+		if cause := w.shutdown.cause; cause != nil && err == tcb.ErrAborted {
 			err = cause
 		}
 		c.report(handler.OnClose, err)
-		p.closed(b, c)
+		w.closed(b, c)
 	}
 }
 
-func (p *port) handlerOf(c Conn) *Handler {
-	if tag, ok := p.stack.Tag(c.handle); ok {
-		return p.bindings.byTag[tag].handler
+func (w *Worker) handlerOf(c Conn) *Handler {
+	if tag, ok := w.stack.Tag(c.handle); ok {
+		return w.bindings.byTag[tag].handler
 	}
 	return &noHandler
 }
 
 var noHandler Handler
 
-func (p *port) wake(c Conn)             { c.call(p.handlerOf(c).OnWake) }
-func (p *port) announceShutdown(c Conn) { c.call(p.handlerOf(c).OnShutdown) }
+func (w *Worker) wake(c Conn)             { c.call(w.handlerOf(c).OnWake) }
+func (w *Worker) announceShutdown(c Conn) { c.call(w.handlerOf(c).OnShutdown) }
 
 func (c Conn) call(f func(Conn)) {
 	if f != nil {
@@ -133,7 +136,7 @@ func (c Conn) report(f func(Conn, error), err error) {
 
 func (c Conn) survivePanic() {
 	if v := recover(); v != nil {
-		c.port.worker.panicked(v, c.RemoteAddr())
+		c.worker.panicked(v, c.RemoteAddr())
 		_ = c.Abort() // it exists during its own callbacks
 	}
 }

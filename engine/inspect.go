@@ -13,20 +13,23 @@ func (e *Engine) startInspection() {
 	if e.cfg.DisableInspection {
 		return
 	}
-	for _, d := range e.devices {
-		workers := make([]control.Worker, len(d.ports))
-		for i, p := range d.ports {
-			workers[i] = (*inspected)(p)
+	for on, i := range e.layer.Interfaces() {
+		if i.Index == 0 {
+			continue
 		}
-		err := d.host.Do(func() error {
-			s, err := control.Listen(d.host.Index, workers)
+		workers := make([]control.Worker, len(e.workers))
+		for n, w := range e.workers {
+			workers[n] = inspected{w, seg.Link(on)}
+		}
+		err := e.layer.Do(func() error {
+			s, err := control.Listen(i.Index, workers)
 			if err == nil {
 				e.controls = append(e.controls, s)
 			}
 			return err
 		})
 		if err != nil {
-			e.log.Warn("conns and capture will not work: allow the process unix sockets", "interface", d.host.Name, "error", err)
+			e.log.Warn("conns and capture will not work: allow the process unix sockets", "interface", i.Name, "error", err)
 		}
 	}
 }
@@ -37,45 +40,58 @@ func (e *Engine) stopInspection() {
 	}
 }
 
-// inspected is a port as the control socket sees it.
-type inspected port
+// inspected is a worker as one interface's control socket sees it. All list the
+// same connections, but each captures its own frames.
+type inspected struct {
+	worker *Worker
+	link   seg.Link
+}
 
 // Survey implements [control.Worker].
-func (p *inspected) Survey(from, n int, visit func(tcb.Status)) (next int, err error) {
-	err = p.worker.call(func() error {
-		next = p.stack.Survey(from, n, visit)
+func (i inspected) Survey(from, n int, visit func(tcb.Status)) (next int, err error) {
+	err = i.worker.call(func() error {
+		next = i.worker.stack.Survey(from, n, visit)
 		return nil
 	})
 	return next, err
 }
 
 // SetTap implements [control.Worker].
-func (p *inspected) SetTap(t *control.Tap, on bool) error {
-	return p.worker.call(func() error {
-		if on {
-			p.taps = append(p.taps, t)
-		} else if p.taps = slices.DeleteFunc(p.taps, func(other *control.Tap) bool { return other == t }); len(p.taps) == 0 {
-			p.taps = nil
+func (i inspected) SetTap(t *control.Tap, on bool) error {
+	w := i.worker
+	return w.call(func() error {
+		if w.taps = slices.DeleteFunc(w.taps, func(other tap) bool { return other.Tap == t }); on {
+			w.taps = append(w.taps, tap{t, i.link})
+		}
+		if w.tapOut = w.taps.sent; len(w.taps) == 0 {
+			w.taps, w.tapOut = nil, nil
 		}
 		return nil
 	})
 }
 
-// taps are the captures in progress on a port, and nil if there are none.
-type taps []*control.Tap
+type tap struct {
+	*control.Tap
+	link seg.Link
+}
+
+// taps are the captures in progress on a worker, and nil if there are none.
+type taps []tap
 
 func (ts taps) received(frame []byte, in *seg.Segment, parsed seg.Drop) {
 	flow := &in.Flow
 	if parsed != seg.OK {
 		flow = nil
 	}
-	for _, t := range ts {
-		t.Offer(frame, flow, false)
-	}
+	ts.offer(frame, in.Link, flow, false)
 }
 
-func (ts taps) sent(frame []byte, out *seg.Segment) {
+func (ts taps) sent(frame []byte, out *seg.Segment) { ts.offer(frame, out.Link, &out.Flow, true) }
+
+func (ts taps) offer(frame []byte, on seg.Link, flow *seg.Flow, outgoing bool) {
 	for _, t := range ts {
-		t.Offer(frame, &out.Flow, true)
+		if t.link == on {
+			t.Offer(frame, flow, outgoing)
+		}
 	}
 }

@@ -124,4 +124,4 @@ func (l *listener) Close() error {
 }
 
 // Addr implements [net.Listener].
-func (l *listener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.server.addr) }
+func (l *listener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.server.Addr()) }

@@ -25,7 +25,7 @@ type mailbox struct {
 
 	mu        sync.Mutex
 	letters   []letter
-	newTables bool
+	newLinks  bool
 	stopCause error // once set, nothing more is accepted
 	eventFD   int
 	open      bool
@@ -64,9 +64,9 @@ func (m *mailbox) post(l letter) error {
 	return err
 }
 
-func (m *mailbox) tablesChanged() {
+func (m *mailbox) linksChanged() {
 	m.mu.Lock()
-	m.newTables = true
+	m.newLinks = true
 	m.unlockAndSignal()
 }
 
@@ -113,11 +113,11 @@ func (m *mailbox) ring() {
 func (m *mailbox) clearWake() { _, _ = unix.Read(m.eventFD, m.scratch[:]) }
 
 // take exchanges the letters for the empty slice spare.
-func (m *mailbox) take(spare []letter) (letters []letter, newTables bool, stopCause error) {
+func (m *mailbox) take(spare []letter) (letters []letter, newLinks bool, stopCause error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	letters, newTables = m.letters, m.newTables
-	m.letters, m.newTables = spare, false
+	letters, newLinks = m.letters, m.newLinks
+	m.letters, m.newLinks = spare, false
 	m.waiting.Store(false)
-	return letters, newTables, m.stopCause
+	return letters, newLinks, m.stopCause
 }

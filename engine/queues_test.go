@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
@@ -53,16 +53,16 @@ func (r *dialRig) dial(worker int) net.Conn {
 	return c
 }
 
-func syntheticRSS(table ...uint32) *host.RSS {
+func syntheticRSS(table ...uint32) *nic.RSS {
 	key, _ := io.ReadAll(enginetest.Stream(40))
-	return host.NewRSS(key, table, host.NoTransform)
+	return nic.NewRSS(key, table, nic.NoTransform)
 }
 
 func TestLocalPortsFollowRSS(t *testing.T) {
 	const dials = 100
 	device := syntheticRSS(0, 1, 2, 3, 3, 2, 1, 0)
 	for name, c := range map[string]struct {
-		believed    *host.RSS
+		believed    *nic.RSS
 		least, most uint64 // hand-overs
 	}{
 		"right":                  {device, 0, 0},
@@ -86,15 +86,6 @@ func TestLocalPortsFollowRSS(t *testing.T) {
 				t.Errorf("want %d to %d hand-overs, got %+v", c.least, c.most, s)
 			}
 		})
-	}
-}
-
-func TestChecksumsLeftToTheDevice(t *testing.T) {
-	r := newDialRig(t)
-	r.PretendChecksumOffload()
-	enginetest.VerifyEcho(t, r.dial(0), 1<<20+1)
-	if counters, err := r.Client.TCPCounters(); err != nil || counters["InCsumErrors"] != 0 {
-		t.Errorf("the peer found %d wrong checksums: %v", counters["InCsumErrors"], err)
 	}
 }
 

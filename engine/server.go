@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -10,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -18,17 +19,15 @@ import (
 type Server struct {
 	engine *Engine
 	local  netip.AddrPort // as tcb.Passive takes it
-	addr   netip.AddrPort // as the kernel would report it
+	link   link.Listener
 
 	onClose func() // guarded by Engine.serveMu
 
-	// holds counts the ports that listen or still have connections, and one for
+	// holds counts the workers that listen or still have connections, and one for
 	// being open. Until it reaches zero the address is steered and reserved.
 	holds atomic.Int32
 
-	// Guarded by Engine.mu.
-	reservation *host.Reservation
-	closed      bool
+	closed bool // guarded by Engine.serveMu
 }
 
 // Serve listens on an address, given as for [net.Listen], and serves its
@@ -43,20 +42,20 @@ func (e *Engine) Serve(network, address string, newHandler func(*Worker) *Handle
 	return s, nil
 }
 
-func familyOf(network string) (host.Family, error) {
+func familyOf(network string) (link.Family, error) {
 	switch network {
 	case "tcp":
-		return host.DualStack, nil
+		return link.DualStack, nil
 	case "tcp4":
-		return host.IPv4, nil
+		return link.IPv4, nil
 	case "tcp6":
-		return host.IPv6, nil
+		return link.IPv6, nil
 	}
 	return 0, net.UnknownNetworkError(network)
 }
 
 // listenAddr returns the address in the form of [tcb.Passive].
-func listenAddr(network, address string) (netip.AddrPort, host.Family, error) {
+func listenAddr(network, address string) (netip.AddrPort, link.Family, error) {
 	family, err := familyOf(network)
 	if err != nil {
 		return netip.AddrPort{}, 0, err
@@ -71,9 +70,9 @@ func listenAddr(network, address string) (netip.AddrPort, host.Family, error) {
 		return netip.AddrPort{}, 0, fmt.Errorf("%s never arrives on a network interface: listen on one of its addresses, or on :%d: %w",
 			ip, resolved.Port, unix.EADDRNOTAVAIL)
 	case ip.IsValid() && !ip.IsUnspecified():
-	case family == host.IPv4:
+	case family == link.IPv4:
 		ip = netip.IPv4Unspecified()
-	case family == host.IPv6:
+	case family == link.IPv6:
 		ip = netip.IPv6Unspecified()
 	default:
 		ip = netip.Addr{}
@@ -99,9 +98,7 @@ func (e *Engine) serve(network, address string, newHandler func(*Worker) *Handle
 		}
 	}
 	if err == nil {
-		e.mu.Lock()
-		err = e.steerListeners()
-		e.mu.Unlock()
+		err = cmp.Or(s.link.Steer(), e.Err())
 	}
 	if err != nil {
 		_ = s.close() // it is open
@@ -110,74 +107,58 @@ func (e *Engine) serve(network, address string, newHandler func(*Worker) *Handle
 	return s, nil
 }
 
-func (e *Engine) reserve(local netip.AddrPort, family host.Family) (*Server, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.err != nil {
-		return nil, e.err
-	}
-	// A closed listener whose connections live on does not stand in the way.
-	for _, old := range e.servers {
-		if old.closed && old.local.Port() == local.Port() {
-			old.unreserve()
-		}
-	}
-	r, err := e.devices[0].host.Reserve(local, family)
-	if err != nil {
+func (e *Engine) reserve(local netip.AddrPort, family link.Family) (*Server, error) {
+	if err := e.Err(); err != nil {
 		return nil, err
 	}
-	s := &Server{engine: e, local: netip.AddrPortFrom(local.Addr(), r.Addr.Port()), addr: r.Addr, reservation: r}
+	l, err := e.layer.Reserve(local, family)
+	if err != nil {
+		return nil, cmp.Or(e.Err(), err)
+	}
+	s := &Server{engine: e, local: netip.AddrPortFrom(local.Addr(), l.Addr().Port()), link: l}
 	s.holds.Store(1)
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	e.servers = append(e.servers, s)
 	return s, nil
 }
-
-func (s *Server) unreserve() {
-	if s.reservation != nil {
-		s.reservation.Close()
-		s.reservation = nil
-	}
-}
-
-func (s *Server) isWildcard() bool {
-	return !s.local.Addr().IsValid() || s.local.Addr().IsUnspecified()
-}
-
-// covers reports whether the listener takes connections on a device. An explicit
-// address is taken on all, since it may be a service address on none of them.
-func (s *Server) covers(d *device) bool { return !s.isWildcard() || d == s.engine.devices[0] }
 
 func (w *Worker) listen(s *Server, h *Handler) error {
 	if h == nil {
 		return errors.New("the handler is nil: return one for every worker")
 	}
-	for _, p := range w.ports {
-		if !s.covers(p.device) {
-			continue
-		}
-		b := p.bindings.add(bindingKey{server: s}, h)
-		err := p.stack.Listen(tcb.Passive{Local: s.local, Tag: b.tag, Options: h.Options, Admit: p.admission(s, h)})
-		if err != nil {
-			p.bindings.remove(b)
-			return err
-		}
-		b.listening = true
-		s.holds.Add(1)
+	b := w.bindings.add(bindingKey{server: s}, h)
+	if err := w.stack.Listen(tcb.Passive{Local: s.local, Tag: b.tag, Options: h.Options, Admit: w.admission(s, h)}); err != nil {
+		w.bindings.remove(b)
+		return err
 	}
+	b.listening = true
+	s.holds.Add(1)
 	return nil
 }
 
-func (p *port) unlisten(b *binding) {
-	if b != nil && b.listening {
-		b.listening = false
-		_ = p.stack.Unlisten(b.server.local) // it is there
-		p.releaseIfDrained(b)
+// admission asks the link layer, about the segment in hand, before the handler.
+func (w *Worker) admission(s *Server, h *Handler) func(local, remote netip.AddrPort) Admission {
+	admit := w.guardAdmit(h.Admit)
+	return func(local, remote netip.AddrPort) Admission {
+		if answer := s.link.Admits(&w.in); answer != Accept || admit == nil {
+			return answer
+		}
+		return admit(local, remote)
 	}
 }
 
-func (p *port) releaseIfDrained(b *binding) {
+func (w *Worker) unlisten(b *binding) {
+	if b != nil && b.listening {
+		b.listening = false
+		_ = w.stack.Unlisten(b.server.local) // it is there
+		w.releaseIfDrained(b)
+	}
+}
+
+func (w *Worker) releaseIfDrained(b *binding) {
 	if !b.listening && b.open == 0 {
-		p.bindings.remove(b)
+		w.bindings.remove(b)
 		b.server.release()
 	}
 }
@@ -188,19 +169,16 @@ func (s *Server) release() {
 	}
 	e := s.engine
 	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.err != nil {
-		return // the engine releases everything at once
-	}
+	stopping := e.err != nil
 	e.servers = slices.DeleteFunc(e.servers, func(other *Server) bool { return other == s })
-	if err := e.steerListeners(); err != nil {
-		e.log.Error("a closed listener is still steered", "address", s.addr, "error", err)
+	e.mu.Unlock()
+	if !stopping { // or else the engine releases everything at once
+		s.link.Close()
 	}
-	s.unreserve()
 }
 
 // Addr returns the address, with the port that was picked if it was zero.
-func (s *Server) Addr() netip.AddrPort { return s.addr }
+func (s *Server) Addr() netip.AddrPort { return s.link.Addr() }
 
 // Close stops listening. Open connections go on, and until they have ended the
 // port is kept from the kernel; the engine can listen on it again at once.
@@ -212,23 +190,18 @@ func (s *Server) Close() error {
 }
 
 func (s *Server) close() error {
-	e := s.engine
-	e.mu.Lock()
-	closed := s.closed
-	s.closed = true
-	e.mu.Unlock()
-	if closed {
+	if s.closed {
 		return net.ErrClosed
 	}
-	for _, w := range e.workers {
+	s.closed = true
+	for _, w := range s.engine.workers {
 		// A worker that refuses is stopping, and closes its listeners itself.
 		_ = w.call(func() error {
-			for _, p := range w.ports {
-				p.unlisten(p.bindings.byKey[bindingKey{server: s}])
-			}
+			w.unlisten(w.bindings.byKey[bindingKey{server: s}])
 			return nil
 		})
 	}
+	s.link.Retire()
 	s.onClose()
 	s.release()
 	return nil

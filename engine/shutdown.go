@@ -4,6 +4,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -17,7 +18,7 @@ const (
 
 	// walkStep connections are visited in a turn, so that what they send fits
 	// in the turn's frames.
-	walkStep = txBatch / 2
+	walkStep = link.TxBatch / 2
 )
 
 // shutdown is a worker's way to its end: optionally draining, for
@@ -28,36 +29,31 @@ type shutdown struct {
 	lingerTo tcb.Time
 	finished bool
 
-	walks []walk // one for each port
+	walk walk
 }
 
-// walk visits the connections of a port over several turns.
+// walk visits the connections over several turns.
 type walk struct {
 	at   tcb.Handle
 	done bool
 }
 
-func (w *Worker) restartWalks() { w.shutdown.walks = make([]walk, len(w.ports)) }
-
-// continueWalks reports whether any connection is left to visit.
-func (w *Worker) continueWalks(visit func(Conn)) (more bool) {
-	for i, p := range w.ports {
-		k := &w.shutdown.walks[i]
-		for n := 0; n < walkStep && !k.done; n++ {
-			if k.at = p.stack.Next(k.at); k.at != 0 {
-				visit(Conn{p, k.at})
-			}
-			k.done = k.at == 0
+// continueWalk reports whether any connection is left to visit.
+func (w *Worker) continueWalk(visit func(Conn)) (more bool) {
+	k := &w.shutdown.walk
+	for n := 0; n < walkStep && !k.done; n++ {
+		if k.at = w.stack.Next(k.at); k.at != 0 {
+			visit(Conn{w, k.at})
 		}
-		more = more || !k.done
+		k.done = k.at == 0
 	}
-	return more
+	return !k.done
 }
 
 func (w *Worker) beginDraining() {
 	if s := &w.shutdown; !s.begun {
 		s.begun = true
-		w.restartWalks()
+		s.walk = walk{}
 	}
 }
 
@@ -70,30 +66,28 @@ func (w *Worker) beginStopping(cause error) {
 	if cause == net.ErrClosed {
 		s.lingerTo = w.now.Add(lingerFor)
 	}
-	for _, p := range w.ports {
-		for _, b := range p.bindings.byTag {
-			if b != nil && b.server != nil {
-				p.unlisten(b)
-			}
+	for _, b := range w.bindings.byTag {
+		if b != nil && b.server != nil {
+			w.unlisten(b)
 		}
 	}
-	w.restartWalks()
+	s.walk = walk{}
 }
 
 // continueShutdown reports whether it has more to do at once.
 func (w *Worker) continueShutdown() bool {
 	s := &w.shutdown
 	if s.cause == nil {
-		return w.continueWalks(func(c Conn) { c.port.announceShutdown(c) })
+		return w.continueWalk(w.announceShutdown)
 	}
 	lingering := w.now < s.lingerTo && !w.hurry.Load()
-	more := w.continueWalks(func(c Conn) {
+	more := w.continueWalk(func(c Conn) {
 		if !lingering || !stillDelivering(c) {
 			_ = c.Abort() // it exists
 		}
 	})
 	if !more && w.open > 0 {
-		clear(s.walks)
+		s.walk = walk{}
 	}
 	if w.open == 0 {
 		w.flushForGood()
@@ -110,16 +104,14 @@ func stillDelivering(c Conn) bool {
 
 // flushForGood sends the last resets, giving a stuck device a moment at most.
 func (w *Worker) flushForGood() {
-	for _, p := range w.ports {
-		for stalls := 0; stalls < 20; {
-			if p.transmit() > 0 {
-				continue
-			}
-			if !p.txBlocked && !p.tx.Backlog() {
-				break
-			}
-			stalls++
-			time.Sleep(retryTxAfter)
+	for stalls := 0; stalls < 20; {
+		if w.transmit() > 0 {
+			continue
 		}
+		if !w.port.Backlog() {
+			break
+		}
+		stalls++
+		time.Sleep(retryTxAfter)
 	}
 }

@@ -1,91 +1,23 @@
 package engine
 
 import (
+	"slices"
 	"sync"
 	"time"
 
-	"github.com/xdptcp/xdptcp/ring"
-	"github.com/xdptcp/xdptcp/seg"
-	"github.com/xdptcp/xdptcp/tcb"
+	"github.com/xdptcp/xdptcp/engine/internal/metrics"
 )
 
 // statsPatience is how long a reader waits for a worker that a handler is
 // holding up, before it makes do with the last copy.
 const statsPatience = 500 * time.Millisecond
 
-// portCounters are plain integers that only the worker touches.
-type portCounters struct {
-	parserDrops    [32]uint64
-	batches        [11]uint64 // by size: 1, 2, up to 4, up to 8 and so on
-	unfinished     uint64
-	handOvers      uint64
-	handOverDrops  uint64
-	portsExhausted uint64
-	endings        [len(endingNames)]uint64
-}
-
-// ending is how a connection came to its end.
-type ending uint8
-
-const (
-	endedInOrder ending = iota
-	endedByReset
-	endedRefused
-	endedByTimeout
-	endedByAbort
-	endedAtLimit
-	endedUnreachable
-	endedOtherwise
-)
-
-var endingNames = [...]string{"orderly", "reset", "refused", "timeout", "aborted", "limit", "unreachable", "other"}
-
-func endingOf(err error) ending {
-	switch err {
-	case nil:
-		return endedInOrder
-	case tcb.ErrReset:
-		return endedByReset
-	case tcb.ErrRefused:
-		return endedRefused
-	case tcb.ErrTimeout:
-		return endedByTimeout
-	case tcb.ErrAborted, tcb.ErrClosing:
-		return endedByAbort
-	case tcb.ErrResources, tcb.ErrEvicted:
-		return endedAtLimit
-	case tcb.ErrNetUnreachable, tcb.ErrHostUnreachable:
-		return endedUnreachable
-	}
-	return endedOtherwise
-}
-
-type portSnapshot struct {
-	portCounters
-	tcp   tcb.Stats
-	rings []ring.Stats
-
-	framesInUse, frames int
-}
-
-type workerSnapshot struct {
-	fresh  bool // taken since the reader asked
-	busy   time.Duration
-	panics uint64
-	ports  []portSnapshot
-}
-
 // snapshot copies the counters. It runs on the worker, between two turns.
-func (w *Worker) snapshot() workerSnapshot {
-	s := workerSnapshot{busy: w.busy, panics: w.panics.count}
-	for _, p := range w.ports {
-		ps := portSnapshot{portCounters: p.counters, tcp: p.stack.Stats()}
-		for _, socket := range p.sockets {
-			ps.rings = append(ps.rings, socket.Stats())
-			inUse, total := socket.Frames()
-			ps.framesInUse, ps.frames = ps.framesInUse+inUse, ps.frames+total
-		}
-		s.ports = append(s.ports, ps)
+func (w *Worker) snapshot() metrics.Worker {
+	s := metrics.Worker{CPU: w.cpu, Busy: w.busy, Panics: w.panics.count, Stack: w.counters, Links: slices.Clone(w.links)}
+	s.Stack.TCP = w.stack.Stats()
+	for i, counters := range w.port.Counters() {
+		s.Links[i].Counters = counters
 	}
 	return s
 }
@@ -93,11 +25,11 @@ func (w *Worker) snapshot() workerSnapshot {
 // statsCache holds the last snapshot, and at most one request for the next.
 type statsCache struct {
 	mu    sync.Mutex
-	last  workerSnapshot
+	last  metrics.Worker
 	fresh chan struct{} // closed when the request has been served
 }
 
-func (c *statsCache) store(s workerSnapshot) {
+func (c *statsCache) store(s metrics.Worker) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.last = s
@@ -118,13 +50,13 @@ func (w *Worker) requestSnapshot() <-chan struct{} {
 	return c.fresh
 }
 
-func (e *Engine) snapshots() []workerSnapshot {
+func (e *Engine) snapshots() []metrics.Worker {
 	requests := make([]<-chan struct{}, len(e.workers))
 	for i, w := range e.workers {
 		requests[i] = w.requestSnapshot()
 	}
 	giveUp := time.Now().Add(statsPatience)
-	snapshots := make([]workerSnapshot, len(e.workers))
+	snapshots := make([]metrics.Worker, len(e.workers))
 	for i, w := range e.workers {
 		if requests[i] != nil {
 			select {
@@ -134,7 +66,7 @@ func (e *Engine) snapshots() []workerSnapshot {
 		}
 		w.stats.mu.Lock()
 		snapshots[i] = w.stats.last
-		snapshots[i].fresh = requests[i] != nil && requests[i] != w.stats.fresh
+		snapshots[i].Fresh = requests[i] != nil && requests[i] != w.stats.fresh
 		w.stats.mu.Unlock()
 	}
 	return snapshots
@@ -159,52 +91,27 @@ type Stats struct {
 func (e *Engine) Stats() Stats {
 	var total Stats
 	for _, w := range e.snapshots() {
-		total.Busy = append(total.Busy, w.busy)
-		for i := range w.ports {
-			total.add(&w.ports[i])
-		}
+		total.add(&w)
 	}
 	return total
 }
 
-func (s *Stats) add(p *portSnapshot) {
-	for _, r := range p.rings {
-		s.FramesIn, s.FramesOut = s.FramesIn+r.RxPackets, s.FramesOut+r.TxPackets
-		s.BytesIn, s.BytesOut = s.BytesIn+r.RxBytes, s.BytesOut+r.TxBytes
+func (s *Stats) add(w *metrics.Worker) {
+	s.Busy = append(s.Busy, w.Busy)
+	for _, l := range w.Links {
+		s.FramesIn, s.FramesOut = s.FramesIn+l.RxPackets, s.FramesOut+l.TxPackets
+		s.BytesIn, s.BytesOut = s.BytesIn+l.RxBytes, s.BytesOut+l.TxBytes
+		s.HandOvers += l.HandOvers
+		l.EachDrop(func(_, _ string, n uint64) { s.Dropped += n })
 	}
-	p.eachDrop(func(_, _ string, n uint64) { s.Dropped += n })
-	for _, n := range p.tcp.Retransmits() {
+	tcp := &w.Stack.TCP
+	for _, n := range tcp.Drops() {
+		s.Dropped += n
+	}
+	for _, n := range tcp.Retransmits() {
 		s.Retransmits += n
 	}
-	s.HandOvers += p.handOvers
-	s.Accepted += p.tcp.Accepted
-	s.Connected += p.tcp.Connected
-	s.Connections += p.tcp.Used.Connections
-}
-
-func (p *portSnapshot) sumRings(field func(*ring.Stats) uint64) (n uint64) {
-	for i := range p.rings {
-		n += field(&p.rings[i])
-	}
-	return n
-}
-
-// eachDrop reports every reason for which a worker discards a frame.
-func (p *portSnapshot) eachDrop(report func(layer, reason string, n uint64)) {
-	report("ring", "rx_no_frame", p.sumRings(func(r *ring.Stats) uint64 { return r.RxDropped }))
-	report("ring", "rx_ring_full", p.sumRings(func(r *ring.Stats) uint64 { return r.RxRingFull }))
-	report("ring", "rx_too_long", p.sumRings(func(r *ring.Stats) uint64 { return r.RxTooLong }))
-	report("ring", "tx_device", p.sumRings(func(r *ring.Stats) uint64 { return r.TxDropped }))
-	report("ring", "invalid_descriptor", p.sumRings(func(r *ring.Stats) uint64 {
-		return r.TxInvalid + r.RxBadDescriptors + r.TxBadDescriptors
-	}))
-	report("ring", "hand_over_full", p.handOverDrops)
-	for why, n := range p.parserDrops {
-		if name := seg.Drop(why).String(); seg.Drop(why) != seg.OK && name != "" {
-			report("parser", name, n)
-		}
-	}
-	for why, n := range p.tcp.Drops() {
-		report("tcp", why, n)
-	}
+	s.Accepted += tcp.Accepted
+	s.Connected += tcp.Connected
+	s.Connections += tcp.Used.Connections
 }

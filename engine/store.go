@@ -20,10 +20,10 @@ type stored[T any] struct {
 // until [Handler.OnClose] returns. After that Of returns the stale value or nil,
 // but never another connection's.
 func (s *Store[T]) Of(c Conn) *T {
-	if c.port == nil {
+	if c.worker == nil {
 		return nil
 	}
-	i := uint(c.handle.Index()*len(c.port.worker.ports) + c.port.index)
+	i := uint(c.handle.Index())
 	if page := i / storePage; page < uint(len(s.pages)) && s.pages[page] != nil {
 		if slot := &s.pages[page][i%storePage]; slot.owner == c.handle {
 			return &slot.value
@@ -33,7 +33,7 @@ func (s *Store[T]) Of(c Conn) *T {
 }
 
 func (s *Store[T]) claim(c Conn, i uint) *T {
-	if _, exists := c.port.stack.Tag(c.handle); !exists {
+	if _, exists := c.worker.stack.Tag(c.handle); !exists {
 		return nil
 	}
 	page := int(i / storePage)

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/xdptcp/xdptcp/engine/internal/stream"
 )
 
 const (
@@ -18,11 +20,11 @@ const (
 	resetPatience = 2 * time.Second
 )
 
-// stream is the worker's side of a TCPConn.
+// workerSide is the worker's side of a TCPConn.
 //
 // The errors of Conn's methods are ignored here: they mean that the connection
 // has ended, which OnClose reports, or that the step was taken before.
-type stream struct {
+type workerSide struct {
 	conn     Conn
 	dialling chan<- error // until the outcome has been sent
 
@@ -91,10 +93,9 @@ func (s *streams) wakeReady(sharing bool) {
 }
 
 // wake is called with the lock held.
-func (c *TCPConn) wake(w *waiter) {
-	if w.waiting {
-		w.waiting = false // once is enough
-		c.worker.streams.ready = append(c.worker.streams.ready, &w.cond)
+func (c *TCPConn) wake(w *stream.Waiter) {
+	if w.Rouse() {
+		c.worker.streams.ready = append(c.worker.streams.ready, &w.Cond)
 	}
 }
 
@@ -115,7 +116,7 @@ func (c *TCPConn) receive(data []byte) int {
 		c.unread = true
 		c.post()
 	default:
-		n = c.in.write(data)
+		n = c.in.Write(data)
 		c.received += int64(n)
 		c.paused = n < len(data)
 		c.wake(&c.reader)
@@ -162,7 +163,7 @@ func (c *TCPConn) end(err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.ended, c.err, c.urgentOut = true, err, 0
-	c.out.truncate(0)
+	c.out.Truncate(0)
 	c.wake(&c.reader)
 	c.wake(&c.writer)
 }
@@ -175,24 +176,24 @@ func (c *TCPConn) serve() {
 		return
 	}
 	c.sendOut()
-	if c.out.len <= bufferLimit/2 {
+	if c.out.Len() <= stream.Limit/2 {
 		c.wake(&c.writer)
 	}
-	if c.paused && (c.in.len <= bufferLimit/2 || c.readClosed) {
+	if c.paused && (c.in.Len() <= stream.Limit/2 || c.readClosed) {
 		c.paused = false
 		_ = c.conn.Resume()
 	}
 	if c.closed {
 		c.continueClosing()
-	} else if c.writeClosed && c.out.len == 0 {
+	} else if c.writeClosed && c.out.Len() == 0 {
 		_ = c.conn.CloseWrite()
 	}
 }
 
 func (c *TCPConn) sendOut() {
-	for c.out.len > 0 {
+	for c.out.Len() > 0 {
 		var n int
-		data := c.out.front()
+		data := c.out.Front()
 		if c.urgentOut > 0 {
 			data = data[:min(len(data), c.urgentOut)]
 			n, _ = c.conn.SendUrgent(data)
@@ -200,7 +201,7 @@ func (c *TCPConn) sendOut() {
 		} else {
 			n, _ = c.conn.Send(data)
 		}
-		c.out.discard(n)
+		c.out.Discard(n)
 		if n < len(data) {
 			return
 		}
@@ -212,7 +213,7 @@ func (c *TCPConn) sendOut() {
 func (c *TCPConn) continueClosing() {
 	now, first := c.worker.Now(), !c.closing
 	st, _ := c.conn.Status()
-	left := c.out.len + st.Unsent + st.Unacknowledged
+	left := c.out.Len() + st.Unsent + st.Unacknowledged
 	progressed := left < c.left
 	c.left = left
 	if first {
@@ -233,7 +234,7 @@ func (c *TCPConn) continueClosing() {
 		_ = c.conn.Abort()
 	case c.resetOwed || st.Unread > 0: // no event tells of the delivery, or that a pause has drained
 		_ = c.conn.SetTimer(min(max((now-c.closedAt)/2, time.Millisecond), max(c.giveUpAt-now, 1)))
-	case c.out.len > 0:
+	case c.out.Len() > 0:
 		_ = c.conn.SetTimer(c.giveUpAt - now)
 	default:
 		_ = c.conn.Close()
@@ -252,5 +253,5 @@ func (s *streams) holdsClosedData(conn Conn) bool {
 	c := s.of(conn)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.closing && (c.out.len > 0 || c.resetOwed)
+	return c.closing && (c.out.Len() > 0 || c.resetOwed)
 }

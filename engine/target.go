@@ -2,11 +2,10 @@ package engine
 
 import (
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
@@ -14,59 +13,72 @@ import (
 // targetLife keeps a remote steered until its last TIME-WAIT is over.
 const targetLife = time.Minute
 
-// targetKey is all of a flow but the local port.
-type targetKey struct {
-	local, remote seg.Addr
-	port          uint16
-}
-
-func (k *targetKey) remoteAddr() netip.AddrPort { return netip.AddrPortFrom(k.remote.IP(), k.port) }
-
-func (k *targetKey) flow(localPort uint16) seg.Flow {
-	return seg.Flow{Src: k.remote, Dst: k.local, SrcPort: k.port, DstPort: localPort}
-}
-
 // target is one worker's supply of local ports for a destination. It gives out
 // each of them once before any again, and then the longest unused first.
 type target struct {
-	targetKey
+	link.Remote
+	division link.Division
 	open     int
 	lastUsed tcb.Time
 
-	first, tried int // in device.dialPorts
+	// The ports that were listed at the start are tried from a random one on, and
+	// then those added since.
+	listed, first, tried int
 
-	// A queue made of two stacks.
+	// A queue made of two stacks, and when they were last exchanged.
 	returned, reusable []uint16
+	roundAt            tcb.Time
 }
 
-func (p *port) target(key targetKey) (*target, error) {
-	t := p.targets[key]
+func (w *Worker) target(key link.Remote, via seg.Link) (*target, error) {
+	t := w.targets[key]
 	if t == nil {
-		if err := p.device.steerRemote(key); err != nil {
+		division, err := w.engine.layer.SteerRemote(key, via)
+		if err != nil {
 			return nil, err
 		}
-		t = &target{targetKey: key, lastUsed: p.worker.now, first: rand.IntN(len(p.device.dialPorts) + 1)}
-		p.targets[key] = t
+		listed := len(w.engine.layer.DialPorts().List())
+		t = &target{Remote: key, division: division, lastUsed: w.now, roundAt: w.now, listed: listed, first: rand.IntN(listed + 1)}
+		w.targets[key] = t
 	}
 	return t, nil
 }
 
-// takePort returns zero if all are in use.
-func (t *target) takePort(p *port) uint16 {
-	for all := p.device.dialPorts; t.tried < len(all); {
-		local := all[(t.first+t.tried)%len(all)]
-		if t.tried++; p.device.ownerOf(&t.targetKey, local) == p {
+// takePort returns zero if all are in use. It asks for more ports before it would
+// use one again that may still be in TIME-WAIT at either end.
+func (t *target) takePort(w *Worker) uint16 {
+	supply := w.engine.layer.DialPorts()
+	for {
+		if local := t.nextUntried(supply, w.index); local != 0 {
+			return local
+		}
+		if len(t.reusable) == 0 {
+			tooSoon := w.now.Sub(t.roundAt) < targetLife
+			if (tooSoon || len(t.returned) == 0) && supply.Borrow(t.tried) {
+				continue
+			}
+			if len(t.returned) == 0 {
+				return 0
+			}
+			t.reusable, t.returned, t.roundAt = t.returned, t.reusable, w.now
+			slices.Reverse(t.reusable)
+		}
+		local := t.reusable[len(t.reusable)-1]
+		if t.reusable = t.reusable[:len(t.reusable)-1]; supply.Usable(local) {
 			return local
 		}
 	}
-	if len(t.reusable) == 0 {
-		t.reusable, t.returned = t.returned, t.reusable
-		slices.Reverse(t.reusable)
-	}
-	if n := len(t.reusable); n > 0 {
-		local := t.reusable[n-1]
-		t.reusable = t.reusable[:n-1]
-		return local
+}
+
+func (t *target) nextUntried(supply link.DialPorts, worker int) uint16 {
+	for all := supply.List(); t.tried < len(all); {
+		i := t.tried
+		if t.tried++; i < t.listed {
+			i = (t.first + i) % t.listed
+		}
+		if t.division(all[i]) == worker && supply.Usable(all[i]) {
+			return all[i]
+		}
 	}
 	return 0
 }
@@ -81,40 +93,31 @@ func (t *target) closed(local uint16, fixed bool, now tcb.Time) {
 	}
 }
 
-// ownerOf divides the local ports among the workers, where possible so that the
-// replies arrive on the worker's own queues.
-func (d *device) ownerOf(k *targetKey, local uint16) *port {
-	if d.rss == nil {
-		return d.ports[int(local)%len(d.ports)]
-	}
-	flow := k.flow(local)
-	return d.portOfQueue(d.rss.Queue(&flow))
-}
-
-// usableRSS returns rss unless it would leave some worker without ports.
-func usableRSS(rss *host.RSS, workers int) *host.RSS {
-	if rss == nil || workers == 1 {
-		return nil
-	}
-	for w := range workers {
-		if !slices.ContainsFunc(rss.Table, func(queue uint32) bool { return int(queue)%workers == w }) {
-			return nil
-		}
-	}
-	return rss
-}
-
-func (p *port) forgetIdleTargets() {
-	for _, b := range p.bindings.byTag {
+func (w *Worker) forgetIdleTargets() {
+	for _, b := range w.bindings.byTag {
 		// Even if the target is busy, as a program may make a handler for each dial.
 		if b != nil && b.target != nil && b.open == 0 {
-			p.bindings.remove(b)
+			w.bindings.remove(b)
 		}
 	}
-	for key, t := range p.targets {
-		if t.open == 0 && p.worker.now.Sub(t.lastUsed) >= targetLife {
-			delete(p.targets, key)
-			p.device.unsteerRemote(key)
+	for key, t := range w.targets {
+		if t.open == 0 && w.now.Sub(t.lastUsed) >= targetLife {
+			delete(w.targets, key)
+			w.engine.layer.UnsteerRemote(key)
+		}
+	}
+}
+
+// eachLocalPort visits the port of every flow, in steps that do not hold up the workers.
+func (e *Engine) eachLocalPort(visit func(port uint16)) {
+	const step = 1024
+	for _, w := range e.workers {
+		for at, more := 0, true; more; {
+			err := w.call(func() error {
+				at = w.stack.Survey(at, step, func(st tcb.Status) { visit(st.Local.Port()) })
+				return nil
+			})
+			more = err == nil && at != 0
 		}
 	}
 }

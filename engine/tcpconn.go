@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/xdptcp/xdptcp/engine/internal/stream"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -27,8 +28,8 @@ type TCPConn struct {
 	readMu, writeMu sync.Mutex
 
 	mu             sync.Mutex
-	in, out        buffer
-	reader, writer waiter
+	in, out        stream.Buffer
+	reader, writer stream.Waiter
 	posted         bool // the worker has been asked to look at it
 
 	// Set by the program.
@@ -46,14 +47,14 @@ type TCPConn struct {
 	softErrs           chan error
 	urgent             chan struct{}
 
-	stream // the worker's alone
+	workerSide // the worker's alone
 }
 
 var _ net.Conn = (*TCPConn)(nil)
 
 func newTCPConn(w *Worker, network string) *TCPConn {
 	c := &TCPConn{worker: w, network: network, linger: -1}
-	c.reader.cond.L, c.writer.cond.L = &c.mu, &c.mu
+	c.reader.Cond.L, c.writer.Cond.L = &c.mu, &c.mu
 	return c
 }
 
@@ -90,17 +91,17 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 	defer c.readMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; ; c.reader.wait() {
+	for ; ; c.reader.Wait() {
 		switch {
 		case c.closed:
 			return 0, c.opError("read", net.ErrClosed)
 		case len(p) == 0:
 			return 0, nil
-		case c.reader.expired():
+		case c.reader.Expired():
 			return 0, c.opError("read", os.ErrDeadlineExceeded)
-		case c.in.len > 0:
-			n := c.in.read(p)
-			if c.paused && c.in.len <= bufferLimit/2 {
+		case c.in.Len() > 0:
+			n := c.in.Read(p)
+			if c.paused && c.in.Len() <= stream.Limit/2 {
 				c.post()
 			}
 			return n, nil
@@ -132,13 +133,13 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 	defer c.writeMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; ; c.writer.wait() {
+	for ; ; c.writer.Wait() {
 		if err := c.writeError(); err != nil {
 			return n, c.opError("write", err)
 		}
-		if taken := c.out.write(p[n:]); taken > 0 {
+		if taken := c.out.Write(p[n:]); taken > 0 {
 			if n += taken; urgent {
-				c.urgentOut = c.out.len
+				c.urgentOut = c.out.Len()
 			}
 			c.post()
 		}
@@ -152,7 +153,7 @@ func (c *TCPConn) writeError() error {
 	switch {
 	case c.closed:
 		return net.ErrClosed
-	case c.writer.expired():
+	case c.writer.Expired():
 		return os.ErrDeadlineExceeded
 	case c.err != nil && (!c.errReported || !errors.Is(c.err, syscall.ECONNRESET)):
 		c.errReported = true
@@ -179,10 +180,10 @@ func (c *TCPConn) change(op string, f func()) error {
 func (c *TCPConn) Close() error { return c.change("close", c.close) }
 
 func (c *TCPConn) close() {
-	c.closed, c.unread = true, c.in.len > 0 || c.paused && !c.readClosed
-	c.in.truncate(0)
-	c.reader.release()
-	c.writer.release()
+	c.closed, c.unread = true, c.in.Len() > 0 || c.paused && !c.readClosed
+	c.in.Truncate(0)
+	c.reader.Release()
+	c.writer.Release()
 	c.post()
 }
 
@@ -198,7 +199,7 @@ func (c *TCPConn) Abort() error {
 func (c *TCPConn) CloseWrite() error {
 	return c.change("close", func() {
 		c.writeClosed = true
-		c.writer.cond.Signal()
+		c.writer.Cond.Signal()
 		c.post()
 	})
 }
@@ -208,7 +209,7 @@ func (c *TCPConn) CloseWrite() error {
 func (c *TCPConn) CloseRead() error {
 	return c.change("close", func() {
 		c.readClosed = true
-		c.reader.cond.Signal()
+		c.reader.Cond.Signal()
 		c.post()
 	})
 }
@@ -226,10 +227,10 @@ func (c *TCPConn) SetDeadline(t time.Time) error {
 
 // SetReadDeadline implements [net.Conn].
 func (c *TCPConn) SetReadDeadline(t time.Time) error {
-	return c.change("set", func() { c.reader.setDeadline(t) })
+	return c.change("set", func() { c.reader.SetDeadline(t) })
 }
 
 // SetWriteDeadline implements [net.Conn].
 func (c *TCPConn) SetWriteDeadline(t time.Time) error {
-	return c.change("set", func() { c.writer.setDeadline(t) })
+	return c.change("set", func() { c.writer.SetDeadline(t) })
 }

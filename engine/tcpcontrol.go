@@ -27,13 +27,13 @@ func (c *TCPConn) Status() (st Status, err error) {
 	err = c.onWorker("status", func() error {
 		st, _ = c.conn.Status() // the zero value is CLOSED
 		st.Local, st.Remote = c.local, c.remote
-		st.Unsent, st.Unread, st.Urgent = st.Unsent+c.out.len, st.Unread+c.in.len, c.urgentLeft()
+		st.Unsent, st.Unread, st.Urgent = st.Unsent+c.out.Len(), st.Unread+c.in.Len(), c.urgentLeft()
 		return nil
 	})
 	return st, err
 }
 
-func (c *TCPConn) urgentLeft() int { return int(max(c.urgentIn-c.received+int64(c.in.len), 0)) }
+func (c *TCPConn) urgentLeft() int { return int(max(c.urgentIn-c.received+int64(c.in.Len()), 0)) }
 
 // DiscardUnsent is RFC 9293's FLUSH. It discards what was written and lies beyond
 // the peer's window, and returns how much that was.
@@ -43,10 +43,10 @@ func (c *TCPConn) DiscardUnsent() (n int, err error) {
 			return err
 		}
 		st, _ := c.conn.Status()
-		n += c.out.len
-		c.out.truncate(max(st.SendWindow-st.Unacknowledged-st.Unsent, 0))
-		n, c.urgentOut = n-c.out.len, min(c.urgentOut, c.out.len)
-		c.writer.cond.Signal()
+		n += c.out.Len()
+		c.out.Truncate(max(st.SendWindow-st.Unacknowledged-st.Unsent, 0))
+		n, c.urgentOut = n-c.out.Len(), min(c.urgentOut, c.out.Len())
+		c.writer.Cond.Signal()
 		c.post()
 		return nil
 	})

@@ -36,22 +36,19 @@ func (w *Worker) deadline() tcb.Time {
 	if w.shutdown.cause != nil {
 		at = min(at, w.now.Add(time.Millisecond))
 	}
-	for _, p := range w.ports {
-		at = min(at, p.stack.Deadline())
-		if p.txBlocked || p.tx.Backlog() {
-			at = min(at, w.now.Add(retryTxAfter))
-		}
+	if w.port.Backlog() {
+		at = min(at, w.now.Add(retryTxAfter))
 	}
-	return at
+	return min(at, w.stack.Deadline())
 }
 
 func (w *Worker) hasInput() bool {
-	for _, p := range w.ports {
-		if p.hasInput() {
+	for i := range w.inputs {
+		if w.inputs[i].Ready() {
 			return true
 		}
 	}
-	return w.mail.waiting.Load()
+	return w.inbox.Waiting() || w.mail.waiting.Load()
 }
 
 func (w *Worker) sleep(d time.Duration) {

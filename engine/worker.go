@@ -9,6 +9,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/engine/internal/handover"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/metrics"
+	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -16,13 +20,32 @@ import (
 // unused dial targets are forgotten.
 const upkeepEvery = time.Minute
 
+// linksInAPage is the padding that keeps two workers' counters a page apart.
+const linksInAPage = 8
+
 // Worker is a thread pinned to one CPU that owns some receive queues and the
 // connections on them. Index and Do may be called from anywhere; the other
 // methods only on the worker, from a handler, a timer or a function given to Do.
 type Worker struct {
 	engine     *Engine
 	index, cpu int
-	ports      []*port
+	port       link.Port
+	stack      *tcb.Stack
+
+	inputs    []link.Input
+	nextInput int
+	frames    [rxBatch][]byte
+	in        seg.Segment
+	taps      taps
+	tapOut    link.Tap // nil unless there are taps
+
+	bindings bindings
+	targets  map[link.Remote]*target
+
+	directory *handover.Directory // nil for the only worker
+
+	links    []metrics.Link // by seg.Link
+	counters metrics.Stack
 
 	now     tcb.Time // read once a turn
 	open    int      // connections that have yet to see OnClose
@@ -40,9 +63,23 @@ type Worker struct {
 
 	_     [64]byte // what follows is written by other threads
 	mail  mailbox
+	inbox handover.Inbox
 	stats statsCache
 
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
+}
+
+func newWorker(e *Engine, index, cpu, links int, cfg tcb.Config) *Worker {
+	w := &Worker{engine: e, index: index, cpu: cpu, port: e.layer.Port(index), targets: map[link.Remote]*target{}}
+	w.bindings.byKey = map[bindingKey]*binding{}
+	w.links = make([]metrics.Link, links, links+linksInAPage)
+	if len(e.circle) > 1 {
+		w.directory = &e.circle[index]
+		w.directory.MakeRoom(cfg.Limits.Connections + cfg.Limits.HalfOpen + cfg.Limits.TimeWait)
+		cfg.Track = w.directory.Track
+	}
+	w.stack = tcb.New(e.now(), (*application)(w), w.port, cfg)
+	return w
 }
 
 // Index returns the worker's position in [Engine.Workers].
@@ -79,12 +116,7 @@ func (w *Worker) start() error {
 	if err := w.mail.init(); err != nil {
 		return err
 	}
-	w.pollFDs = []unix.PollFd{{Fd: int32(w.mail.eventFD), Events: unix.POLLIN}}
-	for _, p := range w.ports {
-		for _, s := range p.sockets {
-			w.pollFDs = append(w.pollFDs, unix.PollFd{Fd: int32(s.FD()), Events: unix.POLLIN})
-		}
-	}
+	w.refresh()
 	pinned := make(chan error)
 	w.engine.running.Add(1)
 	goOnOwnThread(func() {
@@ -116,10 +148,11 @@ func goOnOwnThread(f func()) {
 }
 
 func (w *Worker) pin() error {
-	var set unix.CPUSet
-	if w.cpu >= 0 {
-		set.Set(w.cpu)
+	if w.cpu == link.AnyCPU {
+		return unix.SchedGetaffinity(0, &w.unpinned)
 	}
+	var set unix.CPUSet
+	set.Set(w.cpu)
 	if err := errors.Join(unix.SchedGetaffinity(0, &w.unpinned), unix.SchedSetaffinity(0, &set)); err != nil {
 		return fmt.Errorf("cannot run a worker on CPU %d: choose one that is online and in this process's cpuset: %w", w.cpu, err)
 	}
@@ -130,13 +163,8 @@ func (w *Worker) run() {
 	w.now = w.engine.now()
 	var upkeep *Timer
 	upkeep = w.NewTimer(func() {
-		for _, p := range w.ports {
-			p.refreshPaths()
-			p.forgetIdleTargets()
-		}
-		if w.index == 0 {
-			w.engine.forgetFormerAddrs()
-		}
+		w.refresh()
+		w.forgetIdleTargets()
 		upkeep.Reset(upkeepEvery)
 	})
 	upkeep.Reset(upkeepEvery)
@@ -160,42 +188,28 @@ func (w *Worker) run() {
 
 // turn is one pass of the packet loop. It reports whether there was any work.
 func (w *Worker) turn() bool {
-	if len(w.ports) > 1 {
-		w.advance() // a handler may call on another port's stack, which must know the time
-	}
-	frames := 0
-	for _, p := range w.ports {
-		frames += p.receive(w.now)
-	}
-	w.advance()
+	frames := w.receive()
+	w.stack.Advance(w.now)
 	called := w.runTimers()
 	if called = w.mail.waiting.Load() && w.readMail() || called; called {
-		w.advance()
+		w.stack.Advance(w.now)
 	}
 	if w.shutdown.begun {
 		called = w.continueShutdown() || called
 	}
-	for _, p := range w.ports {
-		frames += p.transmit()
-	}
+	frames += w.transmit()
 	if w.streams != nil {
 		w.streams.wakeReady(w.mail.parking.Load() != nil)
 	}
 	return frames > 0 || called
 }
 
-func (w *Worker) advance() {
-	for _, p := range w.ports {
-		p.stack.Advance(w.now)
-	}
-}
+func (w *Worker) transmit() int { return w.port.Transmit(w.stack, w.tapOut) }
 
 func (w *Worker) readMail() bool {
-	letters, newTables, stopCause := w.mail.take(w.letters[:0])
-	if newTables {
-		for _, p := range w.ports {
-			p.refreshPaths()
-		}
+	letters, newLinks, stopCause := w.mail.take(w.letters[:0])
+	if newLinks {
+		w.refresh()
 	}
 	for _, l := range letters {
 		switch {
@@ -204,7 +218,7 @@ func (w *Worker) readMail() bool {
 		case l.run != nil:
 			w.protect(l.run)
 		default:
-			l.wake.port.wake(l.wake)
+			w.wake(l.wake)
 		}
 	}
 	clear(letters)

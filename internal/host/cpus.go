@@ -1,9 +1,10 @@
+// Package host reads the kernel's lists of CPUs. The packages below it cover the
+// rest of the machine: devices, routes, ports and namespaces.
 package host
 
 import (
 	"fmt"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -15,15 +16,15 @@ const maxCPUs = 1024
 
 // ParseCPUs parses a list such as "0,2-3" into ascending, distinct numbers.
 func ParseCPUs(list string) ([]int, error) {
-	cpus, ok := parseRanges(list, maxCPUs)
+	cpus, ok := ParseRanges(list, maxCPUs)
 	if !ok || len(cpus) == 0 {
 		return nil, fmt.Errorf("bad CPU list %q; give numbers below %d and ranges, as in 0,2-3", list, maxCPUs)
 	}
 	return cpus, nil
 }
 
-// parseRanges parses the kernel's list format, with numbers below limit.
-func parseRanges(list string, limit int) (numbers []int, ok bool) {
+// ParseRanges parses the kernel's list format, with numbers below limit.
+func ParseRanges(list string, limit int) (numbers []int, ok bool) {
 	if list = strings.TrimSpace(list); list == "" {
 		return nil, true
 	}
@@ -65,15 +66,4 @@ func AllowedCPUs() ([]int, error) {
 		}
 	}
 	return cpus, nil
-}
-
-// DefaultCPUs returns the allowed CPUs on the device's NUMA node, or all the
-// allowed CPUs if there are none there.
-func (d *Device) DefaultCPUs() ([]int, error) {
-	allowed, err := AllowedCPUs()
-	near := slices.DeleteFunc(slices.Clone(allowed), func(cpu int) bool { return !slices.Contains(d.NodeCPUs, cpu) })
-	if len(near) > 0 {
-		return near, nil
-	}
-	return allowed, err
 }

@@ -213,8 +213,10 @@ func changeAddresses(s *scene) {
 	must(s.t, s.host.Netlink.AddrAdd(s.host.Link(), inUse))
 }
 
-// fillTxRing sends more than the ring holds while the link takes nothing.
-func fillTxRing(s *scene) {
+func fillTxRing(s *scene) { s.sendIntoOutage(func() {}) }
+
+// sendIntoOutage sends more than the ring holds while the link takes nothing.
+func (s *scene) sendIntoOutage(meanwhile func()) {
 	const count, size = 150, 14000 // each within the initial window
 	ln, addr := listenKernel(s.t, s.peer, s.peer.IPv4)
 	var ours []engine.Conn
@@ -234,6 +236,7 @@ func fillTxRing(s *scene) {
 			}
 		})
 		s.reach(1, "tx_ring_full_total")
+		meanwhile()
 	})
 	for _, c := range theirs {
 		must(s.t, enginetest.CheckStream(c, size))

@@ -16,7 +16,6 @@ import (
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
-	"github.com/xdptcp/xdptcp/ring"
 	"github.com/xdptcp/xdptcp/seg"
 )
 
@@ -57,10 +56,13 @@ func TestTransfer(t *testing.T) {
 
 func TestJumboFrames(t *testing.T) {
 	t.Parallel()
-	for _, mtu := range []int{3000, 9000} {
+	for _, mtu := range []int{3000, 3700, 9000} {
 		pair := labtest.Pair(t, lab.Options{Queues: 2, MTU: mtu})
-		if ring.NeedsMultiBuffer(mtu) && !kernelAtLeast(t, 6, 6) {
-			err := pair.Server.Do(func() error { _, err := engine.Open(engine.Config{Interface: pair.Server.Interface}); return err })
+		if mtu > 3000 && !kernelAtLeast(t, 6, 6) {
+			err := pair.Server.Do(func() error {
+				_, err := engine.Open(engine.Config{Interface: pair.Server.Interface, XDPMode: engine.XDPNative})
+				return err
+			})
 			if err == nil || !strings.Contains(err.Error(), "MTU") {
 				t.Errorf("without multi-buffer frames got %v, want advice on the MTU", err)
 			}

@@ -326,7 +326,7 @@ func TestLocalPortsRunOut(t *testing.T) {
 	t.Parallel()
 	const ports = 64
 	pair := labtest.Pair(t, fourQueues)
-	must(t, pair.Server.Sysctl("net.ipv4.ip_local_port_range", "1024 65471"))
+	must(t, pair.Server.Sysctl("net.ipv4.ip_local_reserved_ports", "1024-65471"))
 	n := start(t, pair.Server, engine.Config{CPUs: cpus(t, 2)})
 	ln, addr := listenKernel(t, pair.Client, pair.Client.IPv4)
 	var conns []net.Conn

@@ -161,7 +161,6 @@ func TestCapabilities(t *testing.T) {
 	t.Parallel()
 	names := map[uintptr]string{
 		unix.CAP_NET_RAW: "CAP_NET_RAW", unix.CAP_NET_ADMIN: "CAP_NET_ADMIN", unix.CAP_BPF: "CAP_BPF",
-		unix.CAP_IPC_LOCK:         "CAP_IPC_LOCK",         // four queues exceed the child's memlock limit
 		unix.CAP_NET_BIND_SERVICE: "CAP_NET_BIND_SERVICE", // echoPort is below 1024
 	}
 	if !kernelAtLeast(t, 5, 18) {
@@ -182,6 +181,7 @@ func TestCapabilities(t *testing.T) {
 			t.Errorf("without %s: %s", name, line)
 		}
 	}
+	// Without CAP_IPC_LOCK, four queues must share the child's memlock limit.
 	pair := wire(t, fourQueues)
 	ln, addr := listenKernel(t, pair.Client, pair.Client.IPv4)
 	startChild(t, allBut(child(t, pair.Server, addr.String()), ""))

@@ -200,7 +200,7 @@ func TestEveryQueueWithAnyNumberOfWorkers(t *testing.T) {
 	}
 }
 
-func TestQueueAddedLaterIsCounted(t *testing.T) {
+func TestQueueAddedLaterIsServed(t *testing.T) {
 	t.Parallel()
 	labtest.Need(t, "ethtool")
 	pair := labtest.Pair(t, lab.Options{Queues: 2})
@@ -215,11 +215,9 @@ func TestQueueAddedLaterIsCounted(t *testing.T) {
 	setQueues(pair.Server, "rx", 2)
 	setQueues(pair.Client, "tx", 2)
 	must(t, pair.Client.SetQueue(1))
-	echoed := make(chan error, 1)
-	go func() { echoed <- ping(c) }()
-	n.reach(1, "drops_total", "no_socket")
-	must(t, pair.Client.SetQueue(0))
-	must(t, await(t, "the echo", echoed))
+	must(t, ping(c))
+	n.verifyEveryWay(pair.Client, 64<<10)
+	must(t, n.Ready())
 }
 
 func TestWorkersArePinnedToTheDefaultCPUs(t *testing.T) {

@@ -52,12 +52,12 @@ func (f *facts) checkInterface() Finding {
 
 func (f *facts) checkDriver() Finding {
 	switch {
-	case f.TxChecksum:
-		return found(OK, "%s, which finishes checksums for AF_XDP", f.Driver)
-	case f.Virtual:
-		return found(OK, "%s, a virtual link: peers' unfinished checksums are accepted", f.Driver)
+	case f.driver.TxChecksum:
+		return found(OK, "%s, which finishes checksums for AF_XDP", f.driver.Name)
+	case f.driver.Virtual:
+		return found(OK, "%s, a virtual link: peers' unfinished checksums are accepted", f.driver.Name)
 	}
-	return found(OK, "%s", f.Driver)
+	return found(OK, "%s", f.driver.Name)
 }
 
 func (f *facts) checkNative() Finding {
@@ -84,14 +84,14 @@ func (f *facts) checkZeroCopy() Finding {
 }
 
 func (f *facts) checkQueues() Finding {
-	most, channels := f.MaxQueues, "combined N"
-	if f.Driver == "veth" || f.Driver == "gve" {
+	most, channels := f.maxQueues, "combined N"
+	if f.driver.Name == "veth" || f.driver.Name == "gve" {
 		channels = "rx N tx N"
 	}
 	setQueues := func(n int) string { return strings.ReplaceAll(channels, "N", strconv.Itoa(n)) }
-	if halved := f.Driver == "ena" || f.Driver == "gve"; halved && most > 1 {
+	if halved := f.driver.Name == "ena" || f.driver.Name == "gve"; halved && most > 1 {
 		if most /= 2; f.queues > most {
-			return found(Warn, "%s allows native XDP with at most %d of its %d queues", f.Driver, most, f.MaxQueues).
+			return found(Warn, "%s allows native XDP with at most %d of its %d queues", f.driver.Name, most, f.maxQueues).
 				fix("ethtool -L %s %s", word(f.Name), setQueues(most))
 		}
 	}
@@ -108,7 +108,7 @@ func (f *facts) checkRSS() Finding {
 		return found(OK, "not needed with one queue")
 	case f.rss:
 		return found(OK, "Toeplitz with a known key: replies to outgoing connections can reach their own worker")
-	case f.Virtual:
+	case f.driver.Virtual:
 		return found(OK, "none that can be predicted: frames are handed over between workers as needed")
 	}
 	return found(Warn, "cannot be predicted, so replies to outgoing connections are handed over between workers").
@@ -140,7 +140,7 @@ func (f *facts) checkOffloads() Finding {
 		{"rx-vlan-hw-parse", "rxvlan", "VLAN tags are stripped before XDP, which matters only for tagged traffic"},
 	} {
 		// On veth it is the peer's offload that keeps the tag out of the frame.
-		if f.Offloads[o.name] && (f.Driver != "veth" || o.option != "rxvlan") {
+		if f.Offloads[o.name] && (f.driver.Name != "veth" || o.option != "rxvlan") {
 			effects, settings = append(effects, o.effect), append(settings, o.option, "off")
 		}
 	}

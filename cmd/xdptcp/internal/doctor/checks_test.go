@@ -8,17 +8,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
 func healthy() *facts {
 	return &facts{
-		Device: host.Device{Name: "eth0", Driver: "ice"}, release: "6.12.9-amd64",
+		Device: nic.Device{Name: "eth0"}, driver: nic.Driver{Name: "ice"}, release: "6.12.9-amd64",
 		up: true, addrs: []netip.Addr{netip.MustParseAddr("192.0.2.1")}, mtu: 1500,
 		queues: 8, cpus: 8, rss: true,
-		Abilities:    host.Abilities{XDPKnown: true, NativeXDP: true, ZeroCopy: true, MaxQueues: 8},
+		Abilities: nic.Abilities{XDPKnown: true, NativeXDP: true, ZeroCopy: true}, maxQueues: 8,
 		capabilities: math.MaxUint64, memlock: 8 << 20,
 	}
 }
@@ -32,7 +32,7 @@ func TestEachProblemHasItsFix(t *testing.T) {
 		"warn interface: ip address add":               func(f *facts) { f.addrs[0] = netip.MustParseAddr("fe80::1") },
 		"warn native XDP: use an interface":            func(f *facts) { f.NativeXDP = false },
 		"warn queues: ethtool -L eth0 combined 8":      func(f *facts) { f.queues = 2 },
-		"warn queues: ethtool -L eth0 combined 4":      func(f *facts) { f.Driver = "ena" },
+		"warn queues: ethtool -L eth0 combined 4":      func(f *facts) { f.driver.Name = "ena" },
 		"warn RSS: ethtool -X eth0 hfunc toeplitz":     func(f *facts) { f.rss = false },
 		"fail MTU: ip link set dev eth0 mtu 3498":      func(f *facts) { f.mtu, f.release = 9000, "6.1.0" },
 		"warn MTU: ip link set dev eth0 mtu 3498":      func(f *facts) { f.mtu = 9000 },
@@ -66,18 +66,11 @@ func TestFactsFollowTheKernel(t *testing.T) {
 			t.Fatal(err)
 		}
 		var f *facts
-		err := pair.Server.Do(func() error {
-			h, err := host.Open(pair.Server.Interface, host.Config{})
-			if err == nil {
-				defer h.Close()
-				f, err = gather(h)
-			}
-			return err
-		})
+		err := pair.Server.Do(func() (err error) { f, err = gather(pair.Server.Interface); return err })
 		if err != nil {
 			t.Fatal(err)
 		}
-		if f.Offloads["rx-vlan-hw-parse"] != (setting == "on") || f.queues != 3 || f.MaxQueues != 3 || f.PeerMTU != 1400 ||
+		if f.Offloads["rx-vlan-hw-parse"] != (setting == "on") || f.queues != 3 || f.maxQueues != 3 || f.PeerMTU != 1400 ||
 			!f.kernelBefore(6, 3) && (!f.NativeXDP || f.ZeroCopy) {
 			t.Errorf("with rxvlan %s: %+v", setting, f)
 		}

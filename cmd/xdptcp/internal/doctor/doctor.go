@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/xdptcp/xdptcp/bpf"
-	"github.com/xdptcp/xdptcp/internal/host"
 	"github.com/xdptcp/xdptcp/ring"
 )
 
@@ -61,12 +60,7 @@ func (f Finding) fix(format string, args ...any) Finding {
 
 // Examine looks at an interface in the calling thread's network namespace.
 func Examine(name string) (r Report) {
-	h, err := host.Open(name, host.Config{})
-	var f *facts
-	if err == nil {
-		defer h.Close()
-		f, err = gather(h)
-	}
+	f, err := gather(name)
 	if err != nil {
 		r.add("interface", found(Fail, "%v", err).fix("ip link"))
 		return r

@@ -9,14 +9,18 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/internal/control"
-	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/internal/host/namespace"
+	"github.com/xdptcp/xdptcp/internal/host/nic"
+	"github.com/xdptcp/xdptcp/internal/host/routing"
 	"github.com/xdptcp/xdptcp/ring"
 )
 
 // facts are all that the checks go by. What could not be learnt is zero.
 type facts struct {
-	host.Device
-	host.Abilities
+	nic.Device
+	nic.Abilities
+	driver       nic.Driver
+	maxQueues    int
 	release      string
 	up           bool
 	addrs        []netip.Addr
@@ -49,20 +53,40 @@ func word(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-func gather(h *host.Host) (*facts, error) {
-	table := h.Table()
-	f := &facts{Device: h.Device, up: table.Up, addrs: table.Addrs, mtu: table.MTU, rss: h.RSS() != nil}
-	var err error
-	if f.Abilities, err = h.Abilities(); err != nil {
+func gather(name string) (*facts, error) {
+	ns, err := namespace.Current()
+	if err != nil {
 		return nil, err
 	}
-	if f.queues, err = h.RxQueues(); err != nil {
+	defer ns.Close()
+	inventory, err := nic.Open(ns)
+	if err != nil {
 		return nil, err
 	}
-	cpus, _ := h.DefaultCPUs()
+	defer inventory.Close()
+	list, err := inventory.List()
+	if err != nil {
+		return nil, err
+	}
+	d, err := list.Find(name)
+	if err != nil {
+		return nil, err
+	}
+	routes, err := routing.Follow(ns, routing.Config{Interfaces: []int{d.Index}})
+	if err != nil {
+		return nil, err
+	}
+	defer routes.Close()
+	rss, _ := inventory.RSS(&d)
+	queues := inventory.Queues(&d)
+	f := &facts{
+		Device: d, Abilities: inventory.Abilities(&d), driver: inventory.Driver(&d), up: d.Up(), mtu: d.MTU,
+		addrs: routes.Table().Interfaces[0].Addrs, rss: rss != nil, queues: queues.RX, maxQueues: queues.MaxRX,
+	}
+	cpus, _ := f.driver.DefaultCPUs()
 	f.cpus = len(cpus)
 	f.readProcess()
-	if engine, err := control.Dial(h.Name); err == nil {
+	if engine, err := control.Dial(d.Name); err == nil {
 		f.enginePID = engine.PID
 		engine.Close()
 	}

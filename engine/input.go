@@ -1,0 +1,95 @@
+package engine
+
+import (
+	"math/bits"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/xdptcp/xdptcp/engine/internal/handover"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/metrics"
+	"github.com/xdptcp/xdptcp/seg"
+)
+
+const (
+	// rxBatch frames are taken from a queue in one turn.
+	rxBatch = metrics.LargestBatch
+
+	// rxCatchUp frames are taken from a ring that is filling up: more than a
+	// turn's output can bring back. Output can wait in the stack, but input that
+	// waits is soon dropped.
+	rxCatchUp = 3 * link.TxBatch
+)
+
+// refresh takes up the latest queues and routes. Each connection looks its path up
+// again when it next sends, which is how the next hops in use are found.
+func (w *Worker) refresh() {
+	w.inputs, w.nextInput = w.port.Refresh(), 0
+	w.pollFDs = append(w.pollFDs[:0], unix.PollFd{Fd: int32(w.mail.eventFD), Events: unix.POLLIN})
+	for _, in := range w.inputs {
+		if in.FD >= 0 {
+			w.pollFDs = append(w.pollFDs, unix.PollFd{Fd: int32(in.FD), Events: unix.POLLIN})
+		}
+	}
+	w.stack.RoutesChanged()
+}
+
+// receive takes from the queues in turn and returns the number of frames. However
+// many there are, it takes fewer than a turn can answer of those that get a reply
+// each: such answers go first, so a flood would shut out the connections.
+func (w *Worker) receive() (total int) {
+	for asked := 0; asked < len(w.inputs) && total < rxBatch; asked++ {
+		in := &w.inputs[w.nextInput]
+		if w.nextInput++; w.nextInput == len(w.inputs) {
+			w.nextInput = 0
+		}
+		n := w.receiveBatch(in)
+		for total += n; n > 0 && in.Waiting() > link.TxBatch && w.mayCatchUp(total); {
+			total += max(w.receiveBatch(in), 1) // frames too long to join count for none
+		}
+	}
+	if w.inbox.Waiting() {
+		total += w.receiveHandedOver()
+	}
+	return total
+}
+
+func (w *Worker) mayCatchUp(taken int) bool {
+	return taken < rxCatchUp && w.stack.RepliesWaiting() < rxBatch
+}
+
+func (w *Worker) receiveBatch(in *link.Input) int {
+	n := in.Receive(w.frames[:])
+	if n == 0 {
+		return 0
+	}
+	counters := &w.links[in.Link]
+	w.stack.Prefetch(w.frames[:n])
+	w.in.Link = in.Link
+	for _, frame := range w.frames[:n] {
+		w.arrive(frame, in.Checksums, counters)
+	}
+	in.Release()
+	counters.Batches[bits.Len(uint(n-1))]++
+	return n
+}
+
+func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics.Link) {
+	in := &w.in
+	why := seg.Parse(frame, in, checksums)
+	if w.taps != nil {
+		w.taps.received(frame, in, why)
+	}
+	if why != seg.OK {
+		counters.ParserDrops[why]++
+		return
+	}
+	if in.Unfinished {
+		counters.Unfinished++
+	}
+	if w.directory == nil {
+		w.stack.Input(w.now, in)
+	} else {
+		w.inputOrHandOver(handover.Parcel{Frame: frame, Link: in.Link, Range: w.engine.circle.FullRange()})
+	}
+}

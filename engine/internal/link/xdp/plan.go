@@ -1,0 +1,28 @@
+package xdp
+
+import "slices"
+
+// plan tells the workers which sockets there are and which of them send. It is
+// never changed, but replaced.
+type plan struct {
+	sockets []*socket
+	senders []*socket
+}
+
+// publishPlan reports whether anything has changed.
+func (l *Layer) publishPlan() bool {
+	var p plan
+	for _, d := range l.devices {
+		for _, m := range d.members {
+			p.sockets = append(p.sockets, m.sockets...)
+			if !m.Standby {
+				p.senders = append(p.senders, m.sockets[:min(len(m.sockets), m.senders, len(l.cpus))]...)
+			}
+		}
+	}
+	if old := l.plan.Load(); old != nil && slices.Equal(old.sockets, p.sockets) && slices.Equal(old.senders, p.senders) {
+		return false
+	}
+	l.plan.Store(&p)
+	return true
+}

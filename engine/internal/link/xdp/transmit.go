@@ -1,0 +1,139 @@
+package xdp
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/ring"
+	"github.com/xdptcp/xdptcp/seg"
+	"github.com/xdptcp/xdptcp/tcb"
+)
+
+// outlet is a worker's way out through one interface.
+type outlet struct {
+	mac     seg.MAC
+	senders []*socket // one for each member that is active
+}
+
+// senderOf keeps a flow to one member, so that its frames stay in order.
+func (o *outlet) senderOf(f *seg.Flow) *socket {
+	switch len(o.senders) {
+	case 0:
+		return nil
+	case 1:
+		return o.senders[0]
+	}
+	const golden = 0x9e3779b1
+	mixed := (uint32(f.SrcPort)<<16 | uint32(f.DstPort) ^ uint32(f.Dst[14])<<8 ^ uint32(f.Dst[15])) * golden
+	return o.senders[uint64(mixed)*uint64(len(o.senders))>>32]
+}
+
+// Transmit implements [link.Port].
+func (p *port) Transmit(stack *tcb.Stack, tap link.Tap) (sent int) {
+	if p.sole != nil {
+		sent = p.fillSole(stack, tap)
+	} else {
+		sent = p.fillAny(stack, tap)
+	}
+	for _, s := range p.senders {
+		if err := s.Flush(); err != nil {
+			p.fail(s, err)
+			break
+		}
+	}
+	return sent
+}
+
+// fillSole has the stack write straight into the frames of the only sender.
+func (p *port) fillSole(stack *tcb.Stack, tap link.Tap) (sent int) {
+	stack.HoldLinks(0)
+	for s := p.sole; sent < link.TxBatch; sent++ {
+		frame := s.Next()
+		if p.full = frame == nil; p.full {
+			break
+		}
+		out := stack.Output(frame)
+		if out == nil {
+			break
+		}
+		s.send(frame, out, &p.outlets[0].mac, tap)
+	}
+	return sent
+}
+
+// fillAny cannot know a segment's way before it has the segment. It guesses the
+// way of the last, which is right for all but the first of a burst; otherwise
+// seg.Build moves the payload.
+func (p *port) fillAny(stack *tcb.Stack, tap link.Tap) (sent int) {
+	var usable, full uint64
+	for _, s := range p.senders {
+		if usable |= 1 << s.link; s.Next() == nil {
+			full |= 1 << s.link
+		}
+	}
+	// Without any sender the stack is still asked, since that also sets its timers.
+	for stack.HoldLinks(full | ^usable); sent < link.TxBatch && (full != usable || usable == 0); sent++ {
+		frame := p.scratch
+		if s := p.guess; s != nil && s.maxFrame >= len(frame) && full>>s.link&1 == 0 {
+			frame = s.Next()
+		}
+		out := stack.Output(frame)
+		if out == nil {
+			break
+		}
+		o := &p.outlets[out.Link]
+		s := o.senderOf(&out.Flow)
+		if frame = nil; s != nil {
+			frame = s.Next()
+		}
+		if len(frame) < out.HeaderLen()+len(out.Payload) { // a reply, which the stack does not hold back
+			p.past[out.Link].TxNoRoom++
+			continue
+		}
+		s.send(frame, out, &o.mac, tap)
+		if p.guess = s; s.Next() == nil {
+			full |= 1 << s.link
+			stack.HoldLinks(full | ^usable)
+		}
+	}
+	p.full = full != 0
+	return sent
+}
+
+func (s *socket) send(frame []byte, out *seg.Segment, from *seg.MAC, tap link.Tap) {
+	out.SrcMAC, out.Unfinished = *from, s.mode.TxChecksum
+	n := seg.Build(frame, out)
+	if tap != nil {
+		tap(frame[:n], out)
+	}
+	if s.mode.TxChecksum {
+		s.SendUnfinished(n, out.TCPOffset())
+	} else {
+		s.Send(n)
+	}
+}
+
+// fail leaves it to the supervisor whether the engine can do without a device
+// that has been removed. Any other failure is the end.
+func (p *port) fail(s *socket, err error) {
+	if !errors.Is(err, ring.ErrGone) {
+		p.layer.owner.Fail(fmt.Errorf("%s: %w", p.layer.devices[s.link].Name, err))
+	}
+	failed := func(other *socket) bool { return other == s }
+	o := &p.outlets[s.link]
+	p.senders, o.senders = slices.DeleteFunc(p.senders, failed), slices.DeleteFunc(o.senders, failed)
+	p.sole, p.guess = nil, nil
+	p.layer.supervisor.devicesChanged()
+}
+
+// Backlog implements [link.Port].
+func (p *port) Backlog() bool {
+	for _, s := range p.senders {
+		if s.Backlog() {
+			return true
+		}
+	}
+	return p.full
+}
