@@ -4,9 +4,13 @@ package nlattr
 import (
 	"encoding/binary"
 	"iter"
+	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/xdptcp/xdptcp/seg"
 )
 
 // Value is the value of an attribute. One that is missing or too short reads as zero.
@@ -56,3 +60,34 @@ func (v Value) Word(i int) uint32 {
 
 // Text returns v up to its first NUL.
 func (v Value) Text() string { return unix.ByteSliceToString(v) }
+
+// Half returns the i-th 16-bit number in v.
+func (v Value) Half(i int) uint16 {
+	if len(v) < 2*i+2 {
+		return 0
+	}
+	return binary.NativeEndian.Uint16(v[2*i:])
+}
+
+// IsSet reports whether v is present and not zero.
+func (v Value) IsSet() bool { return slices.ContainsFunc(v, func(b byte) bool { return b != 0 }) }
+
+// IP returns an invalid address unless v is one.
+func (v Value) IP() netip.Addr {
+	ip, _ := netip.AddrFromSlice(v)
+	return ip
+}
+
+// Prefix returns an invalid prefix for one that covers everything.
+func (v Value) Prefix(bits uint8) netip.Prefix {
+	if bits == 0 {
+		return netip.Prefix{}
+	}
+	return netip.PrefixFrom(v.IP(), int(bits)).Masked()
+}
+
+// MAC returns v as an Ethernet address.
+func (v Value) MAC() (mac seg.MAC) {
+	copy(mac[:], v)
+	return mac
+}

@@ -4,16 +4,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"iter"
-	"net/netip"
 	"os"
-	"slices"
 	"sync"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
-
-	"github.com/xdptcp/xdptcp/seg"
 )
 
 // kernel makes rtnetlink requests. Replies are decoded here because package
@@ -72,84 +67,6 @@ func dump[T any](k *kernel, kind, headerLen int, parse func([]byte) (T, bool)) (
 		}
 	}
 	return list, err
-}
-
-// attribute is the value of a netlink attribute. One that is missing or too
-// short reads as zero.
-type attribute []byte
-
-// all yields the attributes nested in a.
-func (a attribute) all() iter.Seq2[uint16, attribute] {
-	return func(yield func(uint16, attribute) bool) {
-		for record := range records(a, unix.SizeofRtAttr) {
-			if !yield(native.Uint16(record[2:])&nl.NLA_TYPE_MASK, record[unix.SizeofRtAttr:]) {
-				return
-			}
-		}
-	}
-}
-
-// records splits b into aligned records that begin with a 16-bit length.
-func records(b []byte, headerLen int) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for rest := b; len(rest) >= headerLen; {
-			n := int(native.Uint16(rest))
-			if n < headerLen || n > len(rest) || !yield(rest[:n]) {
-				return
-			}
-			rest = rest[min(align(n), len(rest)):]
-		}
-	}
-}
-
-func align(n int) int { return (n + 3) &^ 3 }
-
-func (a attribute) get(kind uint16) attribute {
-	for k, value := range a.all() {
-		if k == kind {
-			return value
-		}
-	}
-	return nil
-}
-
-// word returns the i-th 32-bit number in a.
-func (a attribute) word(i int) uint32 {
-	if len(a) < 4*i+4 {
-		return 0
-	}
-	return native.Uint32(a[4*i:])
-}
-
-// half returns the i-th 16-bit number in a.
-func (a attribute) half(i int) uint16 {
-	if len(a) < 2*i+2 {
-		return 0
-	}
-	return native.Uint16(a[2*i:])
-}
-
-// isSet reports whether a is present and not zero.
-func (a attribute) isSet() bool { return slices.ContainsFunc(a, func(b byte) bool { return b != 0 }) }
-
-// prefix returns an invalid prefix for one that covers everything.
-func (a attribute) prefix(bits uint8) netip.Prefix {
-	if bits == 0 {
-		return netip.Prefix{}
-	}
-	return netip.PrefixFrom(a.ip(), int(bits)).Masked()
-}
-
-func (a attribute) text() string { return unix.ByteSliceToString(a) }
-
-func (a attribute) ip() netip.Addr {
-	ip, _ := netip.AddrFromSlice(a)
-	return ip
-}
-
-func (a attribute) mac() (mac seg.MAC) {
-	copy(mac[:], a)
-	return mac
 }
 
 func isIP(family uint8) bool { return family == unix.AF_INET || family == unix.AF_INET6 }

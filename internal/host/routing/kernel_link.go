@@ -7,6 +7,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/internal/host/nlattr"
 	"github.com/xdptcp/xdptcp/seg"
 )
 
@@ -47,31 +48,31 @@ func parseLink(b []byte) (link, bool) {
 	if len(b) < unix.SizeofIfInfomsg {
 		return link{}, false
 	}
-	header, attrs := nl.DeserializeIfInfomsg(b), attribute(b[unix.SizeofIfInfomsg:])
-	conf6 := attrs.get(unix.IFLA_AF_SPEC).get(unix.AF_INET6).get(unix.IFLA_INET6_CONF)
+	header, attrs := nl.DeserializeIfInfomsg(b), nlattr.Value(b[unix.SizeofIfInfomsg:])
+	conf6 := attrs.Get(unix.IFLA_AF_SPEC).Get(unix.AF_INET6).Get(unix.IFLA_INET6_CONF)
 	l := link{
 		index:           int(header.Index),
-		names:           []string{attrs.get(unix.IFLA_IFNAME).text()},
-		kind:            attrs.get(unix.IFLA_LINKINFO).get(unix.IFLA_INFO_KIND).text(),
+		names:           []string{attrs.Get(unix.IFLA_IFNAME).Text()},
+		kind:            attrs.Get(unix.IFLA_LINKINFO).Get(unix.IFLA_INFO_KIND).Text(),
 		loopback:        header.Flags&unix.IFF_LOOPBACK != 0,
 		up:              header.Flags&unix.IFF_RUNNING != 0,
-		mac:             attrs.get(unix.IFLA_ADDRESS).mac(),
-		mtu:             int(attrs.get(unix.IFLA_MTU).word(0)),
-		mtu6:            int(conf6.word(devconfMTU6)),
-		group:           int32(attrs.get(unix.IFLA_GROUP).word(0)),
-		preferTemporary: int32(conf6.word(devconfUseTempaddr)) >= 2,
+		mac:             attrs.Get(unix.IFLA_ADDRESS).MAC(),
+		mtu:             int(attrs.Get(unix.IFLA_MTU).Word(0)),
+		mtu6:            int(conf6.Word(devconfMTU6)),
+		group:           int32(attrs.Get(unix.IFLA_GROUP).Word(0)),
+		preferTemporary: int32(conf6.Word(devconfUseTempaddr)) >= 2,
 	}
-	if l.kind == "vlan" && attrs.get(unix.IFLA_LINK_NETNSID) == nil {
-		vlan := attrs.get(unix.IFLA_LINKINFO).get(unix.IFLA_INFO_DATA)
+	if l.kind == "vlan" && attrs.Get(unix.IFLA_LINK_NETNSID) == nil {
+		vlan := attrs.Get(unix.IFLA_LINKINFO).Get(unix.IFLA_INFO_DATA)
 		tpid := uint16(unix.ETH_P_8021Q)
-		if protocol := vlan.get(unix.IFLA_VLAN_PROTOCOL); len(protocol) >= 2 {
+		if protocol := vlan.Get(unix.IFLA_VLAN_PROTOCOL); len(protocol) >= 2 {
 			tpid = binary.BigEndian.Uint16(protocol)
 		}
-		l.parent = int(attrs.get(unix.IFLA_LINK).word(0))
-		l.tag = seg.Tag(tpid)<<16 | seg.Tag(vlan.get(unix.IFLA_VLAN_ID).half(0))
+		l.parent = int(attrs.Get(unix.IFLA_LINK).Word(0))
+		l.tag = seg.Tag(tpid)<<16 | seg.Tag(vlan.Get(unix.IFLA_VLAN_ID).Half(0))
 	}
-	for _, name := range attrs.get(unix.IFLA_PROP_LIST).all() {
-		l.names = append(l.names, name.text())
+	for _, name := range attrs.Get(unix.IFLA_PROP_LIST).All() {
+		l.names = append(l.names, name.Text())
 	}
 	return l, true
 }
@@ -93,11 +94,11 @@ func parseAddress(b []byte) (address, bool) {
 	if len(b) < unix.SizeofIfAddrmsg || !isIP(b[0]) {
 		return address{}, false
 	}
-	header, attrs := nl.DeserializeIfAddrmsg(b), attribute(b[unix.SizeofIfAddrmsg:])
+	header, attrs := nl.DeserializeIfAddrmsg(b), nlattr.Value(b[unix.SizeofIfAddrmsg:])
 	a := address{
 		index:  int(header.Index),
-		ip:     attrs.get(unix.IFA_LOCAL).ip(),
-		subnet: netip.PrefixFrom(attrs.get(unix.IFA_ADDRESS).ip(), int(header.Prefixlen)),
+		ip:     attrs.Get(unix.IFA_LOCAL).IP(),
+		subnet: netip.PrefixFrom(attrs.Get(unix.IFA_ADDRESS).IP(), int(header.Prefixlen)),
 		scope:  header.Scope,
 		flags:  header.Flags,
 	}

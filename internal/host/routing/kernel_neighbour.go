@@ -8,6 +8,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/internal/host/nlattr"
 	"github.com/xdptcp/xdptcp/seg"
 )
 
@@ -36,14 +37,14 @@ func parseNeighbour(b []byte) (neighbourEntry, bool) {
 	if len(b) < unix.SizeofNdMsg || !isIP(b[0]) {
 		return neighbourEntry{}, false
 	}
-	state, flags, attrs := native.Uint16(b[8:]), b[10], attribute(b[unix.SizeofNdMsg:])
-	ip := attrs.get(unix.NDA_DST).ip()
+	state, flags, attrs := native.Uint16(b[8:]), b[10], nlattr.Value(b[unix.SizeofNdMsg:])
+	ip := attrs.Get(unix.NDA_DST).IP()
 	return neighbourEntry{
 		exists: true,
 		hop:    Hop{int32(native.Uint32(b[4:])), seg.AddrFrom(ip)},
-		mac:    attrs.get(unix.NDA_LLADDR).mac(),
+		mac:    attrs.Get(unix.NDA_LLADDR).MAC(),
 		state:  state,
-		static: state&nudStatic != 0 || flags&unix.NTF_EXT_LEARNED != 0 || attrs.get(netlink.NDA_FLAGS_EXT).word(0) != 0,
+		static: state&nudStatic != 0 || flags&unix.NTF_EXT_LEARNED != 0 || attrs.Get(netlink.NDA_FLAGS_EXT).Word(0) != 0,
 	}, flags&unix.NTF_PROXY == 0 && !ip.Is4In6() && !ip.IsMulticast() && !ip.IsUnspecified()
 }
 
@@ -105,7 +106,7 @@ func neighbourMessage(hop Hop, state uint16, flags uint8) []byte {
 func (k *kernel) neighbourCapacity() int {
 	const headerLen, kernelDefault = 4, 1024
 	limits, err := dump(k, unix.RTM_GETNEIGHTBL, headerLen, func(b []byte) (int, bool) {
-		limit := int(attribute(b[min(headerLen, len(b)):]).get(ndtaThresh3).word(0))
+		limit := int(nlattr.Value(b[min(headerLen, len(b)):]).Get(ndtaThresh3).Word(0))
 		return limit, limit > 0
 	})
 	if err != nil || len(limits) == 0 {

@@ -7,6 +7,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/xdptcp/xdptcp/internal/host/nlattr"
 )
 
 // tableID names one of the kernel's routing tables.
@@ -57,7 +59,7 @@ func tableOf(b []byte) (tableID, bool) {
 		return tableID{}, false
 	}
 	h := nl.DeserializeRtMsg(b)
-	number := cmp.Or(attribute(b[unix.SizeofRtMsg:]).get(unix.RTA_TABLE).word(0), uint32(h.Table))
+	number := cmp.Or(nlattr.Value(b[unix.SizeofRtMsg:]).Get(unix.RTA_TABLE).Word(0), uint32(h.Table))
 	return tableID{h.Family, number}, h.Flags&unix.RTM_F_CLONED == 0 && h.Tos == 0
 }
 
@@ -72,20 +74,20 @@ func (p *routeParser) parse(b []byte) (routeEntry, bool) {
 	if !ok || !p.wanted[table] {
 		return routeEntry{}, false
 	}
-	h, attrs := nl.DeserializeRtMsg(b), attribute(b[unix.SizeofRtMsg:])
+	h, attrs := nl.DeserializeRtMsg(b), nlattr.Value(b[unix.SizeofRtMsg:])
 	p.key = append(p.key[:0], h.Family, h.Src_len, h.Protocol, h.Scope, h.Type, byte(h.Flags&unix.RTNH_F_DEAD))
 	dst := netip.IPv6Unspecified()
 	if h.Family == unix.AF_INET {
 		dst = netip.IPv4Unspecified()
 	}
 	var metric uint32
-	var preference attribute
-	for kind, value := range attrs.all() {
+	var preference nlattr.Value
+	for kind, value := range attrs.All() {
 		switch kind {
 		case unix.RTA_DST:
-			dst = value.ip()
+			dst = value.IP()
 		case unix.RTA_PRIORITY:
-			metric = value.word(0)
+			metric = value.Word(0)
 		case unix.RTA_PREF:
 			preference = value
 		case unix.RTA_TABLE, unix.RTA_CACHEINFO, unix.RTA_EXPIRES:
@@ -102,21 +104,21 @@ func (p *routeParser) parse(b []byte) (routeEntry, bool) {
 	return routeEntry{prefix, table, uint64(metric)<<2 | preferenceOrder(preference), action}, prefix.IsValid()
 }
 
-func parseAction(h *nl.RtMsg, attrs attribute) *routeAction {
+func parseAction(h *nl.RtMsg, attrs nlattr.Value) *routeAction {
 	a := &routeAction{
-		from:    attrs.get(unix.RTA_SRC).prefix(h.Src_len),
+		from:    attrs.Get(unix.RTA_SRC).Prefix(h.Src_len),
 		kind:    kindOfType(h.Type),
 		ipv6:    h.Family == unix.AF_INET6,
 		implied: h.Protocol == unix.RTPROT_KERNEL,
 		scope:   h.Scope,
-		source:  attrs.get(unix.RTA_PREFSRC).ip(),
-		mtu:     int(attrs.get(unix.RTA_METRICS).get(unix.RTAX_MTU).word(0)),
-		object:  attrs.get(rtaNexthopID).word(0),
+		source:  attrs.Get(unix.RTA_PREFSRC).IP(),
+		mtu:     int(attrs.Get(unix.RTA_METRICS).Get(unix.RTAX_MTU).Word(0)),
+		object:  attrs.Get(rtaNexthopID).Word(0),
 	}
-	if index := attrs.get(unix.RTA_OIF).word(0); index != 0 && h.Flags&unix.RTNH_F_DEAD == 0 {
+	if index := attrs.Get(unix.RTA_OIF).Word(0); index != 0 && h.Flags&unix.RTNH_F_DEAD == 0 {
 		a.nextHops = []nextHop{parseNextHop(int(index), 1, attrs)}
 	}
-	for record := range records(attrs.get(unix.RTA_MULTIPATH), unix.SizeofRtNexthop) {
+	for record := range nlattr.Records(attrs.Get(unix.RTA_MULTIPATH), unix.SizeofRtNexthop) {
 		if n := nl.DeserializeRtNexthop(record); n.Flags&unix.RTNH_F_DEAD == 0 {
 			a.nextHops = append(a.nextHops, parseNextHop(int(n.Ifindex), uint32(n.Hops)+1, record[unix.SizeofRtNexthop:]))
 		}
@@ -138,17 +140,17 @@ func kindOfType(routeType uint8) kind {
 	return refused
 }
 
-func parseNextHop(index int, weight uint32, attrs attribute) nextHop {
-	gateway := attrs.get(unix.RTA_GATEWAY)
-	if via := attrs.get(unix.RTA_VIA); len(via) > 2 {
+func parseNextHop(index int, weight uint32, attrs nlattr.Value) nextHop {
+	gateway := attrs.Get(unix.RTA_GATEWAY)
+	if via := attrs.Get(unix.RTA_VIA); len(via) > 2 {
 		gateway = via[2:] // after the address family
 	}
-	return nextHop{index, gateway.ip(), weight, attrs.get(unix.RTA_ENCAP) != nil}
+	return nextHop{index, gateway.IP(), weight, attrs.Get(unix.RTA_ENCAP) != nil}
 }
 
 // preferenceOrder turns a router preference, a signed two-bit number
 // (RFC 4191 §2.1), into an order with the best first.
-func preferenceOrder(preference attribute) uint64 {
+func preferenceOrder(preference nlattr.Value) uint64 {
 	if len(preference) == 0 {
 		return 1
 	}
@@ -182,13 +184,13 @@ func parseNexthopObject(b []byte) (nexthopObject, bool) {
 	if len(b) < sizeofNhmsg {
 		return nexthopObject{}, false
 	}
-	attrs := attribute(b[sizeofNhmsg:])
+	attrs := nlattr.Value(b[sizeofNhmsg:])
 	o := nexthopObject{
-		id:  attrs.get(unix.NHA_ID).word(0),
-		hop: nextHop{int(attrs.get(unix.NHA_OIF).word(0)), attrs.get(unix.NHA_GATEWAY).ip(), 1, attrs.get(unix.NHA_ENCAP) != nil},
+		id:  attrs.Get(unix.NHA_ID).Word(0),
+		hop: nextHop{int(attrs.Get(unix.NHA_OIF).Word(0)), attrs.Get(unix.NHA_GATEWAY).IP(), 1, attrs.Get(unix.NHA_ENCAP) != nil},
 	}
-	for group := attrs.get(unix.NHA_GROUP); len(group) >= sizeofNexthopGrp; group = group[sizeofNexthopGrp:] {
-		o.members = append(o.members, groupMember{group.word(0), uint32(group[5])<<8 + uint32(group[4]) + 1})
+	for group := attrs.Get(unix.NHA_GROUP); len(group) >= sizeofNexthopGrp; group = group[sizeofNexthopGrp:] {
+		o.members = append(o.members, groupMember{group.Word(0), uint32(group[5])<<8 + uint32(group[4]) + 1})
 	}
 	return o, true
 }

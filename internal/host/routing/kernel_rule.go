@@ -9,6 +9,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/xdptcp/xdptcp/internal/host/nlattr"
 )
 
 // ruleEntry is a policy rule.
@@ -82,42 +84,42 @@ func parseRule(b []byte, uid uint32) (ruleEntry, bool) {
 		return ruleEntry{}, false
 	}
 	family, dstLen, srcLen, tos, table, action := b[0], b[1], b[2], b[3], b[4], b[7]
-	flags, attrs := native.Uint32(b[8:]), attribute(b[sizeofRuleHeader:])
+	flags, attrs := native.Uint32(b[8:]), nlattr.Value(b[sizeofRuleHeader:])
 	optional := func(kind uint16) int32 {
-		if value := attrs.get(kind); value != nil {
-			return int32(value.word(0))
+		if value := attrs.Get(kind); value != nil {
+			return int32(value.Word(0))
 		}
 		return -1
 	}
 	ports := func(kind, maskKind uint16) portRange {
-		return portRange{attrs.get(kind).half(0), attrs.get(kind).half(1), attrs.get(maskKind).half(0)}
+		return portRange{attrs.Get(kind).Half(0), attrs.Get(kind).Half(1), attrs.Get(maskKind).Half(0)}
 	}
 	r := ruleEntry{
-		table:          tableID{family, cmp.Or(attrs.get(unix.FRA_TABLE).word(0), uint32(table))},
-		priority:       attrs.get(unix.FRA_PRIORITY).word(0),
-		target:         attrs.get(unix.FRA_GOTO).word(0),
+		table:          tableID{family, cmp.Or(attrs.Get(unix.FRA_TABLE).Word(0), uint32(table))},
+		priority:       attrs.Get(unix.FRA_PRIORITY).Word(0),
+		target:         attrs.Get(unix.FRA_GOTO).Word(0),
 		action:         action,
 		invert:         flags&unix.FIB_RULE_INVERT != 0,
-		from:           attrs.get(unix.FRA_SRC).prefix(srcLen),
-		to:             attrs.get(unix.FRA_DST).prefix(dstLen),
-		iif:            attrs.get(unix.FRA_IIFNAME).text(),
-		oif:            attrs.get(unix.FRA_OIFNAME).text(),
+		from:           attrs.Get(unix.FRA_SRC).Prefix(srcLen),
+		to:             attrs.Get(unix.FRA_DST).Prefix(dstLen),
+		iif:            attrs.Get(unix.FRA_IIFNAME).Text(),
+		oif:            attrs.Get(unix.FRA_OIFNAME).Text(),
 		sport:          ports(unix.FRA_SPORT_RANGE, fraSportMask),
 		dport:          ports(unix.FRA_DPORT_RANGE, fraDportMask),
 		suppressLength: optional(unix.FRA_SUPPRESS_PREFIXLEN),
 		suppressGroup:  optional(unix.FRA_SUPPRESS_IFGROUP),
 	}
-	if flags&unix.FIB_RULE_UNRESOLVED != 0 || attrs.get(unix.FRA_L3MDEV).isSet() {
+	if flags&unix.FIB_RULE_UNRESOLVED != 0 || attrs.Get(unix.FRA_L3MDEV).IsSet() {
 		r.action = unix.FR_ACT_NOP
 	}
 	firstUID, lastUID := uint32(0), uint32(math.MaxUint32)
-	if uids := attrs.get(unix.FRA_UID_RANGE); uids != nil {
-		firstUID, lastUID = uids.word(0), uids.word(1)
+	if uids := attrs.Get(unix.FRA_UID_RANGE); uids != nil {
+		firstUID, lastUID = uids.Word(0), uids.Word(1)
 	}
-	protocol := attrs.get(unix.FRA_IP_PROTO)
+	protocol := attrs.Get(unix.FRA_IP_PROTO)
 	r.foreign = tos != 0 || uid < firstUID || uid > lastUID ||
-		protocol.isSet() && protocol[0] != unix.IPPROTO_TCP ||
-		attrs.get(unix.FRA_FWMARK).word(0)&attrs.get(unix.FRA_FWMASK).word(0) != 0 ||
-		attrs.get(unix.FRA_TUN_ID).isSet() || attrs.get(fraDSCP).isSet() || attrs.get(fraFlowLabel).isSet()
+		protocol.IsSet() && protocol[0] != unix.IPPROTO_TCP ||
+		attrs.Get(unix.FRA_FWMARK).Word(0)&attrs.Get(unix.FRA_FWMASK).Word(0) != 0 ||
+		attrs.Get(unix.FRA_TUN_ID).IsSet() || attrs.Get(fraDSCP).IsSet() || attrs.Get(fraFlowLabel).IsSet()
 	return r, true
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/xdptcp/xdptcp/internal/host/nlattr"
 	"github.com/xdptcp/xdptcp/seg"
 )
 
@@ -128,7 +129,7 @@ func TestMultipathIsStableAndWeighted(t *testing.T) {
 
 func TestRouterPreferenceBreaksTies(t *testing.T) {
 	const high, medium, low = 1, 0, 3
-	order := func(preference byte) uint64 { return preferenceOrder(attribute{preference}) }
+	order := func(preference byte) uint64 { return preferenceOrder(nlattr.Value{preference}) }
 	if order(high) >= order(medium) || order(medium) >= order(low) || preferenceOrder(nil) != order(medium) {
 		t.Errorf("high %d, medium %d, low %d", order(high), order(medium), order(low))
 	}
