@@ -52,8 +52,13 @@ func (c Conn) Resume() error { return c.stack().Receive(c.handle) }
 func (c Conn) CloseWrite() error { return c.stack().Close(c.handle) }
 
 // Close sends a FIN after the queued data and ends receiving. Data that is
-// unread or arrives later resets the connection. OnClose still follows.
+// unread or arrives later resets the connection, once the peer has acknowledged
+// the queued data. OnClose still follows.
 func (c Conn) Close() error { return c.stack().Release(c.handle) }
+
+// AwaitDelivery has [Handler.OnDelivered] called once, when the peer has
+// acknowledged all that is queued, unless the connection fails first.
+func (c Conn) AwaitDelivery() error { return c.stack().AwaitDelivery(c.handle) }
 
 // Abort discards all queued data and resets the connection.
 func (c Conn) Abort() error { return c.stack().Abort(c.handle) }

@@ -36,6 +36,15 @@ type Handler struct {
 	// OnWritable follows a short [Conn.Send], once there is room again.
 	OnWritable func(c Conn)
 
+	// OnDelivered follows [Conn.AwaitDelivery].
+	OnDelivered func(c Conn)
+
+	// OnFail is called when a connection fails with data unread, which holds
+	// OnClose back. The data is kept until the handler has read it, or has called
+	// Close or Abort. If OnFail is nil, the data is dropped and counted once the
+	// handler has read none for 20 seconds, or refuses it because Send failed.
+	OnFail func(c Conn, err error)
+
 	// OnTimer follows [Conn.SetTimer].
 	OnTimer func(c Conn)
 
@@ -56,6 +65,7 @@ type Handler struct {
 	// OnClose is the last call for every connection, including a dial that
 	// failed. The error is nil after an orderly close in both directions.
 	// Otherwise it matches an errno such as ECONNRESET, or is [Engine.Err].
+	// The data that came before the error has been offered first.
 	OnClose func(c Conn, err error)
 }
 
@@ -84,6 +94,9 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 		} else {
 			on.Dialed++
 		}
+		if handler.OnFail != nil {
+			_ = w.stack.KeepUnread(h) // fails only if there is nothing to keep
+		}
 		c.call(handler.OnOpen)
 	case tcb.EventPeerClosed:
 		if handler.OnEOF == nil {
@@ -98,12 +111,12 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 		c.call(handler.OnUrgent)
 	case tcb.EventSoftError:
 		c.report(handler.OnSoftError, err)
+	case tcb.EventDelivered:
+		c.call(handler.OnDelivered)
+	case tcb.EventFailed:
+		c.report(handler.OnFail, err)
 	case tcb.EventClosed:
-		w.counters.Ended(err)
-		if cause := w.shutdown.cause; cause != nil && err == tcb.ErrAborted {
-			err = cause
-		}
-		c.report(handler.OnClose, err)
+		c.report(handler.OnClose, w.noteEnd(c, err))
 		w.closed(b, c)
 	}
 }

@@ -96,6 +96,15 @@ func (w *Worker) continueShutdown() bool {
 	return more || s.finished
 }
 
+// noteEnd counts a connection's end, and returns the error for OnClose.
+func (w *Worker) noteEnd(_ Conn, err error) error {
+	w.counters.Ended(err)
+	if cause := w.shutdown.cause; cause != nil && err == tcb.ErrAborted {
+		return cause
+	}
+	return err
+}
+
 func stillDelivering(c Conn) bool {
 	st, _ := c.Status()
 	return st.State == tcb.FinWait1 || st.State == tcb.Closing || st.State == tcb.LastAck ||
