@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
 )
 
@@ -31,9 +32,14 @@ type Process struct {
 	Interfaces               []string
 	CPUs, Metrics            string
 	DrainDelay, DrainTimeout time.Duration
+	ZeroCopy                 engine.ZeroCopyMode
+	ListenOnAll              bool
 }
 
 // Process returns the settings for the engine and for stopping.
 func (c *Config) Process() Process {
-	return Process{slices.Clone(c.c.Interfaces), c.c.CPUs, c.c.Metrics, c.c.DrainDelay, c.c.DrainTimeout}
+	return Process{
+		Interfaces: slices.Clone(c.c.Interfaces), CPUs: c.c.CPUs, Metrics: c.c.Metrics,
+		DrainDelay: c.c.DrainDelay, DrainTimeout: c.c.DrainTimeout, ZeroCopy: c.c.ZeroCopy, ListenOnAll: c.c.ListenOnAll,
+	}
 }

@@ -110,6 +110,9 @@ func (f *benchFlags) run(cmd *cobra.Command) error {
 		}
 		defer report.Close()
 	}
+	if err := n.awaitEngine(readyWithin); err != nil {
+		return fmt.Errorf("nothing was measured, as the engine did not become ready: %w", err)
+	}
 	n.ready()
 	f.load.Progress = func(i bench.Interval) { fmt.Fprintln(cmd.ErrOrStderr(), i) }
 	result, err := bench.Run(n.stopping, n.engine, f.load)

@@ -9,11 +9,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/doctor"
+	"github.com/xdptcp/xdptcp/engine"
 )
 
 func newDoctorCommand() *cobra.Command {
 	var (
-		iface  string
+		cfg    engine.Config
 		asJSON bool
 	)
 	cmd := &cobra.Command{
@@ -23,9 +24,10 @@ func newDoctorCommand() *cobra.Command {
 			"Exit status 0 means that the engine can run. Run it as the user that the engine will run as.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if iface == "" {
-				return errNoInterface
+			if err := checkLinkFlags(&cfg); err != nil {
+				return err
 			}
+			iface := cfg.Interface
 			report := doctor.Examine(iface)
 			if asJSON {
 				err = json.NewEncoder(cmd.OutOrStdout()).Encode(report)
@@ -38,7 +40,8 @@ func newDoctorCommand() *cobra.Command {
 			return err
 		},
 	}
-	addInterfaceFlag(cmd, &iface)
+	addInterfacesFlag(cmd, &cfg)
+	addModeFlags(cmd.Flags(), &cfg)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

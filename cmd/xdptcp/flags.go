@@ -1,15 +1,18 @@
 package main
 
 import (
+	"errors"
 	"io"
 	"log/slog"
 	"net"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/internal/host"
+	"github.com/xdptcp/xdptcp/internal/host/nic"
 )
 
 // engineFlags are shared by the commands that run an engine. A command may
@@ -26,12 +29,13 @@ type engineFlags struct {
 func (f *engineFlags) register(cmd *cobra.Command) {
 	flags, cfg := cmd.Flags(), &f.config
 	flags.SortFlags = false
-	addInterfaceFlag(cmd, &cfg.Interface)
+	addInterfacesFlag(cmd, cfg)
+	flags.BoolVar(&cfg.ListenOnAll, "listen-on-all", false, "open addresses such as :80 on every interface given, not only the first")
 	flags.Var(value(&cfg.CPUs, "LIST", "", host.ParseCPUs), "cpus", "CPUs for the workers, as in 0,2-3 (default: one near the device for each queue)")
 	flags.Var(value(&f.metrics, "ADDR", "", parseListenAddress), "metrics", "serve /metrics, /healthz and /readyz on this address")
 	flags.BoolVar(&f.pprof, "pprof", false, "also serve /debug/pprof/ on the metrics address")
 	flags.BoolVar(&cfg.BusyPoll, "busy-poll", false, "never sleep: lower latency for a whole core per worker")
-	flags.Var(value(&cfg.XDPMode, "MODE", "auto", oneOf(engine.XDPAuto, engine.XDPNative, engine.XDPGeneric)), "xdp-mode", "auto, native or generic")
+	addModeFlags(flags, cfg)
 	flags.BoolVar(&cfg.StrictChecksums, "strict-checksums", false, "drop the unfinished checksums of kernel peers on virtual links too")
 	flags.BoolVar(&cfg.QuietTime, "quiet-time", false, "stay silent for the first 30 seconds (RFC 9293 §3.4.3)")
 	flags.BoolVar(&cfg.SourceRoutes, "source-routes", false, "allow IPv4 source routes")
@@ -39,6 +43,11 @@ func (f *engineFlags) register(cmd *cobra.Command) {
 	addLimitFlags(flags, &cfg.Limits)
 	flags.Var(value(&f.logLevel, "LEVEL", "info", oneOf(slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)), "log-level", "debug, info, warn or error")
 	flags.Var(value(&f.logFormat, "FORMAT", "text", oneOf("text", "json")), "log-format", "text or json")
+}
+
+func addModeFlags(flags *pflag.FlagSet, cfg *engine.Config) {
+	flags.Var(value(&cfg.XDPMode, "MODE", "auto", oneOf(engine.XDPAuto, engine.XDPNative, engine.XDPGeneric)), "xdp-mode", "auto, native or generic")
+	flags.Var(value(&cfg.ZeroCopy, "MODE", "auto", oneOf(engine.ZeroCopyAuto, engine.ZeroCopyOn, engine.ZeroCopyOff)), "zero-copy", "auto, on (fail without it) or off (for a faulty driver)")
 }
 
 func addLimitFlags(flags *pflag.FlagSet, l *engine.Limits) {
@@ -57,6 +66,33 @@ func addInterfaceFlag(cmd *cobra.Command, name *string) {
 	_ = cmd.RegisterFlagCompletionFunc("iface", completeInterface) // the flag exists
 }
 
+// addInterfacesFlag is addInterfaceFlag for the commands that take several.
+func addInterfacesFlag(cmd *cobra.Command, cfg *engine.Config) {
+	cmd.Flags().Var(value(&cfg.Interface, "IF", "", func(text string) (string, error) {
+		names, err := parseInterfaces(text)
+		if err != nil {
+			return "", err
+		}
+		cfg.MoreInterfaces = names[1:]
+		return names[0], nil
+	}), "iface", "the network interface, or several as in eth0,eth1")
+	_ = cmd.RegisterFlagCompletionFunc("iface", completeInterface) // the flag exists
+}
+
+// parseInterfaces splits a list, unless it is itself the name of an interface.
+func parseInterfaces(text string) ([]string, error) {
+	if !strings.Contains(text, ",") || nic.Exists(text) {
+		return []string{text}, nil
+	}
+	names := strings.Split(text, ",")
+	for i := range names {
+		if names[i] = strings.TrimSpace(names[i]); names[i] == "" {
+			return nil, errors.New("give names with a comma between them, such as eth0,eth1")
+		}
+	}
+	return names, nil
+}
+
 func completeInterface(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
 	interfaces, _ := net.Interfaces() // without them there is nothing to offer
 	for _, i := range interfaces {
@@ -68,11 +104,18 @@ func completeInterface(*cobra.Command, []string, string) (names []string, _ cobr
 var errNoInterface = usage("no interface given: name one with --iface, from those that ip link lists")
 
 func (f *engineFlags) check() error {
-	switch {
-	case f.config.Interface == "":
-		return errNoInterface
-	case f.pprof && f.metrics == "":
+	if f.config.Interface != "" && f.pprof && f.metrics == "" {
 		return usage("--pprof has no address to be served on: add --metrics 127.0.0.1:9464")
+	}
+	return checkLinkFlags(&f.config)
+}
+
+func checkLinkFlags(cfg *engine.Config) error {
+	switch {
+	case cfg.Interface == "":
+		return errNoInterface
+	case cfg.ZeroCopy == engine.ZeroCopyOn && cfg.XDPMode == engine.XDPGeneric:
+		return usage("generic XDP always copies: leave out --xdp-mode generic, or give --zero-copy auto")
 	}
 	return nil
 }

@@ -19,6 +19,12 @@ import (
 	"github.com/xdptcp/xdptcp/engine"
 )
 
+const (
+	// readyWithin covers autonegotiation on copper and LACP after it.
+	readyWithin = 15 * time.Second
+	readyPoll   = 10 * time.Millisecond
+)
+
 // node is a running engine with its log, metrics and signals.
 type node struct {
 	engine   *engine.Engine
@@ -87,12 +93,16 @@ func (n *node) watchSignals(ctx context.Context) (second, first context.Context)
 func (n *node) healthy() error { return n.pulse.Check(n.engine) }
 
 func (n *node) readiness() error {
-	switch condition := n.readyIf.Load(); {
+	switch {
 	case n.stopping.Err() != nil:
 		return errors.New("stopping")
 	case !n.serving.Load():
 		return errors.New("starting")
-	case condition != nil:
+	}
+	if err := n.engine.Ready(); err != nil {
+		return err
+	}
+	if condition := n.readyIf.Load(); condition != nil {
 		if err := (*condition)(); err != nil {
 			return err
 		}
@@ -106,8 +116,34 @@ func (n *node) readyOnlyIf(condition func() error) { n.readyIf.Store(&condition)
 
 // ready tells /readyz and systemd that the listeners are open. It also ends a reload.
 func (n *node) ready() {
-	n.serving.Store(true)
-	n.notify(systemd.Ready)
+	if reloaded := n.serving.Swap(true); reloaded || n.engine.Ready() == nil {
+		n.notify(systemd.Ready)
+		return
+	}
+	// Units that come after this one wait for the link too. A start that timed
+	// out would only restart the process, which mends no cable, so the wait ends.
+	go func() {
+		err := n.awaitEngine(readyWithin)
+		if n.stopping.Err() != nil {
+			return
+		}
+		if err != nil {
+			n.log.Warn("started, but not ready", "cause", err)
+		}
+		n.notify(systemd.Ready)
+	}()
+}
+
+// awaitEngine waits until the engine can serve, or returns why it still cannot.
+func (n *node) awaitEngine(limit time.Duration) error {
+	err := n.engine.Ready()
+	if err != nil {
+		n.log.Info("waiting to be ready", "cause", err, "at_most", limit)
+	}
+	for end := time.Now().Add(limit); err != nil && n.stopping.Err() == nil && time.Now().Before(end); err = n.engine.Ready() {
+		time.Sleep(readyPoll)
+	}
+	return err
 }
 
 func (n *node) notify(state systemd.State) {

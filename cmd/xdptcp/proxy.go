@@ -31,7 +31,7 @@ func newProxyCommand() *cobra.Command {
 		Use:   "proxy --iface IF --listen ADDR --backend ADDR... | --config FILE [--check]",
 		Short: "Balance TCP connections over backends",
 		Long: "Relay clients to backends, with health checks and retries. SIGHUP reloads the file and\n" +
-			"SIGTERM drains. Flags take precedence over the file's interfaces, cpus and metrics.",
+			"SIGTERM drains. Flags take precedence over the file's settings of the same name.",
 		Example: "  xdptcp proxy --iface eth0 --listen :80 --backend 192.0.2.10:8080 --backend 192.0.2.11:8080\n" +
 			"  xdptcp proxy --config /etc/xdptcp/xdptcp.toml --check",
 		Args:                  cobra.NoArgs,
@@ -64,8 +64,14 @@ func (f *proxyFlags) load() (*proxy.Config, error) {
 }
 
 // takeDefaults fills in from the file what the flags left open.
-func (f *proxyFlags) takeDefaults(p proxy.Process) (err error) {
-	if len(p.Interfaces) > 0 {
+func (f *proxyFlags) takeDefaults(p proxy.Process, given func(flag string) bool) (err error) {
+	if !given("zero-copy") {
+		f.config.ZeroCopy = p.ZeroCopy
+	}
+	if !given("listen-on-all") {
+		f.config.ListenOnAll = p.ListenOnAll
+	}
+	if len(p.Interfaces) > 0 && len(f.config.MoreInterfaces) == 0 { // a list in the flag replaces the file's
 		f.config.Interface = cmp.Or(f.config.Interface, p.Interfaces[0])
 		f.config.MoreInterfaces = p.Interfaces[1:]
 		if slices.Contains(p.Interfaces, f.config.Interface) { // the flag only chooses the first
@@ -91,7 +97,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	signal.Ignore(syscall.SIGPIPE) // a log's reader that exits must not take the connections with it
 	cfg, err := f.load()
 	if err == nil {
-		err = f.takeDefaults(cfg.Process())
+		err = f.takeDefaults(cfg.Process(), cmd.Flags().Changed)
 	}
 	if err != nil {
 		return err
@@ -175,6 +181,9 @@ func (r *reloader) try() error {
 	next := cfg.Process()
 	if !slices.Equal(next.Interfaces, r.process.Interfaces) || next.CPUs != r.process.CPUs || next.Metrics != r.process.Metrics {
 		return errors.New("interfaces, cpus and metrics cannot change while running: restore them, or restart")
+	}
+	if next.ZeroCopy != r.process.ZeroCopy || next.ListenOnAll != r.process.ListenOnAll {
+		return errors.New("zero_copy and listen_on_all cannot change while running: restore them, or restart")
 	}
 	if err := r.proxy.Reload(cfg); err != nil {
 		return err

@@ -77,6 +77,13 @@ func (v *Inventory) Device(index int) (Device, error) {
 	return deviceOf(l), nil
 }
 
+// Exists reports whether the calling thread's namespace has a device with that
+// name or alternative name.
+func Exists(name string) bool {
+	_, err := netlink.LinkByName(name)
+	return err == nil
+}
+
 // Watch calls changed after any device has, until stop is called.
 func (v *Inventory) Watch(changed func()) (stop func(), err error) {
 	var fd int

@@ -4,6 +4,8 @@ package config
 import (
 	"net/netip"
 	"time"
+
+	"github.com/xdptcp/xdptcp/engine"
 )
 
 // Version is the format that this package writes about and reads.
@@ -22,6 +24,8 @@ type Config struct {
 type Process struct {
 	Interfaces    []string
 	CPUs, Metrics string
+	ZeroCopy      engine.ZeroCopyMode
+	ListenOnAll   bool
 }
 
 // Frontend is a set of listeners and the rules for their clients.

@@ -23,7 +23,7 @@ func sample(t testing.TB) string {
 func sampleConfig() *Config {
 	ip, prefix, addr := netip.MustParseAddr, netip.MustParsePrefix, netip.MustParseAddrPort
 	return &Config{
-		Process:    Process{[]string{"eth0", "eth1"}, "2-3", "127.0.0.1:9464"},
+		Process:    Process{Interfaces: []string{"eth0", "eth1"}, CPUs: "2-3", Metrics: "127.0.0.1:9464"},
 		DrainDelay: 2 * time.Second, DrainTimeout: 45 * time.Second, ConnectionLog: "/var/log/xdptcp/connections.json",
 		Frontends: []*Frontend{{
 			Name: "database", Listen: []netip.AddrPort{addr("192.0.2.1:5432")}, Pool: "database",
@@ -87,6 +87,8 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{"version = 1\n", "\n", "f:1: version: missing or empty: add version = 1"},
 		{"version = 1", "version = 2\nnovelty = 1", "f:1: version: this xdptcp reads version 1 only"},
 		{`cpus = "2-3"`, "cpus = 2", `f:3: cpus: not text in quotes: give a list such as "0,2-3"`},
+		{`cpus = "2-3"`, "zero_copy = true", `f:3: zero_copy: not text in quotes: choose one of "auto", "on", "off"`},
+		{`cpus = "2-3"`, `listen_on_all = "yes"`, "f:3: listen_on_all: give true or false"},
 		{`drain_delay = "2s"`, "drain_delay = 2s", `f:5: "drain_delay = 2s": `},
 		{`drain_delay = "2s"`, `cpus = "1"`, `f:5: "cpus = \"1\"": `},
 		{"idle_timeout", "idle-timeout", "f:15: frontend.web.idle-timeout: unknown key: did you mean idle_timeout?"},

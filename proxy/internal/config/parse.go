@@ -57,9 +57,11 @@ func readConfig(top node) *Config {
 	if v := top.get("version").required("version = 1 as the first line"); v.value != int64(Version) {
 		v.fail("this xdptcp reads version %d only: write version = %[1]d, or upgrade xdptcp if the file is newer", Version)
 	}
-	top.only("version", "interfaces", "cpus", "metrics", "drain_delay", "drain_timeout", "connection_log", "frontend", "pool")
+	top.only("version", "interfaces", "listen_on_all", "zero_copy", "cpus", "metrics", "drain_delay", "drain_timeout", "connection_log", "frontend", "pool")
 	c := defaultConfig()
 	c.Interfaces = texts(top.get("interfaces"), matching(wordPattern, `give the name of an interface, such as "eth0"`))
+	top.get("listen_on_all").boolean(&c.ListenOnAll)
+	text(top.get("zero_copy"), &c.ZeroCopy, parseZeroCopy)
 	text(top.get("cpus"), &c.CPUs, matching(cpusPattern, `give a list such as "0,2-3"`))
 	text(top.get("metrics"), &c.Metrics, parseMetrics)
 	text(top.get("drain_delay"), &c.DrainDelay, parseDuration)

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/xdptcp/xdptcp/engine"
 )
 
 var (
@@ -145,4 +147,13 @@ func overlap(a, b netip.AddrPort) bool {
 
 func (b *Backend) sameServer(other Backend) bool {
 	return b.Host == other.Host && b.IP == other.IP && b.Port == other.Port
+}
+
+func parseZeroCopy(text string) (engine.ZeroCopyMode, error) {
+	for _, mode := range []engine.ZeroCopyMode{engine.ZeroCopyAuto, engine.ZeroCopyOn, engine.ZeroCopyOff} {
+		if text == mode.String() {
+			return mode, nil
+		}
+	}
+	return 0, errors.New(`choose one of "auto", "on", "off"`)
 }
