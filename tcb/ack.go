@@ -131,6 +131,7 @@ func (s *Stack) takeFeedback(c *conn, a *feedback, congested bool) {
 	if s.recover(c, x, a, congested); !wasReducing {
 		s.grow(c, x, a, limited)
 	}
+	s.boundSpans(c, &x.scoreboard)
 	if wasOpen && !limited && x.isNeedless(c, a) {
 		s.releaseSender(c)
 	}

@@ -37,8 +37,10 @@ func (s *Stack) Connect(a Active) (Handle, error) {
 	if old != 0 && !reuse {
 		return 0, ErrExists
 	}
-	if !s.hasRoomForConn() {
-		s.stats.OpensRefused++
+	if why, full := s.lacksRoom(); full {
+		if s.stats.OpensRefused++; why == dropMemory {
+			s.stats.OpensRefusedForMemory++
+		}
 		return 0, ErrResources
 	}
 	iss, tsOffset := s.initialNumbers(&flow)
@@ -52,7 +54,7 @@ func (s *Stack) Connect(a Active) (Handle, error) {
 		s.rekey(&c.flow, 0, owner(c.ref))
 	}
 	c.settings, c.tag, c.tsOffset = set, a.Tag, tsOffset
-	c.set(scaleOK | sackOK | timestampsOK | synOwed)
+	c.set(scaleOK | sackOK | timestampsOK | synOwed | s.openingFlags())
 	if set.requestECN {
 		c.set(ecnOK)
 	}
@@ -146,7 +148,8 @@ func (s *Stack) arrivesSynSent(c *conn, in *seg.Segment) {
 		}
 		s.setState(c, SynReceived) // MUST-10
 		c.set(synOwed)
-		c.rcvQueue = s.holdSynText(in)
+		text := s.holdSynText(in)
+		s.keepQueue(c, &text)
 		c.rcvNxt = c.rcvNxt.Add(c.rcvQueue.len)
 	}
 }

@@ -1,25 +1,6 @@
 package tcb
 
-const (
-	// chunkBytes is an odd number of cache lines, so that the first lines of
-	// many chunks spread over all cache sets.
-	chunkBytes = 33 * 64
-	chunkData  = chunkBytes - 8
-
-	// guaranteed is what any queue may still hold when memory is short.
-	guaranteed = 2 * chunkData
-)
-
-type chunkRef uint32
-
-// chunk holds the octets data[start:end] of a queue.
-type chunk struct {
-	next       chunkRef
-	start, end uint16
-	data       [chunkData]byte
-}
-
-// queue is a run of octets. An empty queue owns no chunk.
+// queue is a run of octets in a list of chunks. An empty queue owns no chunk.
 type queue struct {
 	head, tail chunkRef
 	len        uint32
@@ -32,55 +13,34 @@ type cursor struct {
 	pos   uint16
 }
 
-// pool is the bounded memory behind all queues. Its last quarter is shared out
-// in small portions, so that connections that hoard cannot starve the others.
-type pool struct {
-	chunks slab[chunkRef, chunk]
-	limit  int    // in chunks
-	skips  uint64 // lets tests bound the work for a segment
-}
-
-func (p *pool) short() bool     { return p.chunks.used() >= p.limit-p.limit/4 }
-func (p *pool) exhausted() bool { return p.chunks.used() >= p.limit }
-
-func (p *pool) mayGrow(q *queue) bool {
-	return !p.short() || q.len < guaranteed && !p.exhausted()
-}
-
-// append queues as much of b as memory allows and returns how much that was.
+// append queues as much of b as the pool holds and returns how much that was. New
+// chunks are sized for the whole queue, so a long one is made of the largest.
 func (p *pool) append(q *queue, b []byte) int {
+	var last chunk
 	done := 0
-	for done < len(b) {
-		var c *chunk
-		if q.tail != 0 {
-			c = p.chunks.at(q.tail)
+	if q.tail != 0 {
+		last = p.at(q.tail)
+		done = copy(last[last.end():], b)
+		last.setEnd(last.end() + done)
+	}
+	for done < len(b) && !p.exhausted() {
+		r := p.alloc(int(q.len) + len(b))
+		if last == nil {
+			q.head = r
+		} else {
+			last.setNext(r)
 		}
-		if c == nil || c.end == chunkData {
-			if !p.mayGrow(q) {
-				break
-			}
-			r, fresh := p.chunks.alloc()
-			fresh.next, fresh.start, fresh.end = 0, 0, 0
-			if c == nil {
-				q.head = r
-			} else {
-				c.next = r
-			}
-			q.tail, c = r, fresh
-		}
-		n := copy(c.data[c.end:], b[done:])
-		c.end += uint16(n)
-		q.len += uint32(n)
+		q.tail, last = r, p.at(r)
+		n := copy(last[chunkHeader:], b[done:])
+		last.begin(n)
 		done += n
 	}
+	q.len += uint32(done)
 	return done
 }
 
 // front returns the first contiguous octets of a queue that is not empty.
-func (p *pool) front(q *queue) []byte {
-	c := p.chunks.at(q.head)
-	return c.data[c.start:c.end:c.end]
-}
+func (p *pool) front(q *queue) []byte { return p.at(q.head).text() }
 
 // discard drops the first n octets.
 func (p *pool) discard(q *queue, n uint32) {
@@ -88,21 +48,21 @@ func (p *pool) discard(q *queue, n uint32) {
 	if q.len == 0 && q.head == q.tail {
 		// A small reply has been acknowledged: no need to touch its chunk.
 		if q.head != 0 {
-			p.chunks.release(q.head)
+			p.release(q.head)
 		}
 		*q = queue{}
 		return
 	}
 	for n > 0 {
-		c := p.chunks.at(q.head)
-		held := uint32(c.end - c.start)
+		c := p.at(q.head)
+		held := uint32(c.end() - c.start())
 		if n < held {
-			c.start += uint16(n)
+			c.setStart(c.start() + int(n))
 			return
 		}
 		n -= held
-		p.chunks.release(q.head)
-		q.head = c.next
+		p.release(q.head)
+		q.head = c.next()
 	}
 	if q.head == 0 {
 		q.tail = 0
@@ -118,67 +78,70 @@ func (p *pool) truncate(q *queue, n uint32) {
 		return
 	}
 	at := p.skip(p.start(q), n)
-	last := p.chunks.at(at.chunk)
-	for r := last.next; r != 0; r = p.chunks.at(r).next {
-		p.chunks.release(r)
+	last := p.at(at.chunk)
+	for r := last.next(); r != 0; r = p.at(r).next() {
+		p.release(r)
 	}
-	last.next, last.end = 0, at.pos
+	last.setNext(0)
+	last.setEnd(int(at.pos))
 	q.tail, q.len = at.chunk, n
 }
 
-// join moves all of from to the end of q. Chunks that meet are merged when one
-// can hold both, so that tiny fragments cannot pin a chunk each.
+// join moves all of from to the end of q. Chunks that meet are merged while the
+// first can hold them, so that tiny fragments cannot pin a chunk each.
 func (p *pool) join(q, from *queue) {
-	if from.len == 0 {
-		return
-	}
 	if q.len == 0 {
 		*q, *from = *from, queue{}
 		return
 	}
-	last, first := p.chunks.at(q.tail), p.front(from)
-	if int(last.end-last.start)+len(first) <= chunkData {
-		if int(last.end)+len(first) > chunkData {
-			last.start, last.end = 0, uint16(copy(last.data[:], last.data[last.start:last.end]))
+	last := p.at(q.tail)
+	for from.len > 0 {
+		first := p.front(from)
+		if chunkHeader+len(last.text())+len(first) > len(last) {
+			last.setNext(from.head)
+			q.tail, q.len = from.tail, q.len+from.len
+			break
 		}
-		last.end += uint16(copy(last.data[last.end:], first))
+		if last.end()+len(first) > len(last) {
+			last.setEnd(chunkHeader + copy(last[chunkHeader:], last.text()))
+			last.setStart(chunkHeader)
+		}
+		last.setEnd(last.end() + copy(last[last.end():], first))
 		q.len += uint32(len(first))
 		p.discard(from, uint32(len(first)))
-	}
-	if from.len > 0 {
-		last.next, q.tail = from.head, from.tail
-		q.len += from.len
 	}
 	*from = queue{}
 }
 
-func (p *pool) start(q *queue) cursor { return cursor{q.head, p.chunks.at(q.head).start} }
+func (p *pool) start(q *queue) cursor { return cursor{q.head, uint16(p.at(q.head).start())} }
 
-// take returns up to n contiguous octets at the cursor and moves it past them.
-func (p *pool) take(at *cursor, n uint32) []byte {
-	c := p.chunks.at(at.chunk)
-	if at.pos == c.end {
-		at.chunk = c.next
-		c = p.chunks.at(c.next)
-		at.pos = c.start
-	}
-	b := c.data[at.pos:][:min(n, uint32(c.end-at.pos))]
-	at.pos += uint16(len(b))
-	return b
-}
-
+// skip returns the position n octets after the cursor.
 func (p *pool) skip(at cursor, n uint32) cursor {
-	for n > 0 {
-		n -= uint32(len(p.take(&at, n)))
-		p.skips++
+	if n == 0 {
+		return at
 	}
-	return at
+	for c, pos := p.at(at.chunk), int(at.pos)+int(n); ; p.skips++ {
+		beyond := pos - c.end()
+		if beyond <= 0 {
+			return cursor{at.chunk, uint16(pos)}
+		}
+		at.chunk = c.next()
+		c = p.at(at.chunk)
+		pos = c.start() + beyond
+	}
 }
 
 // read fills b from the cursor on and returns the position after it.
 func (p *pool) read(at cursor, b []byte) cursor {
-	for len(b) > 0 {
-		b = b[copy(b, p.take(&at, uint32(len(b)))):]
+	if len(b) == 0 {
+		return at
 	}
-	return at
+	for c, pos := p.at(at.chunk), int(at.pos); ; pos = c.start() {
+		n := copy(b, c[pos:c.end()])
+		if n == len(b) {
+			return cursor{at.chunk, uint16(pos + n)}
+		}
+		b, at.chunk = b[n:], c.next()
+		c = p.at(at.chunk)
+	}
 }

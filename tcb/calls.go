@@ -1,40 +1,5 @@
 package tcb
 
-// maxBacklog bounds what may be queued beyond the data in flight. The send
-// buffer thus grows with the path, and what waits in it stays fresh.
-const maxBacklog = 64 << 10
-
-func (s *Stack) sendRoom(c *conn) uint32 {
-	return min(excess(maxBacklog, c.backlog()), excess(uint32(s.cfg.Limits.SendBuffer), c.sndQueue.len))
-}
-
-// becameWritable reports, once, that an application that was refused can
-// write a good deal again.
-func (s *Stack) becameWritable(c *conn) bool {
-	if !c.has(wantsToWrite) || s.sendRoom(c) < uint32(min(maxBacklog, s.cfg.Limits.SendBuffer))/2 {
-		return false
-	}
-	if !s.pool.mayGrow(&c.sndQueue) {
-		if c.sndQueue.len == 0 { // no ACK will come to look again
-			enqueue(&s.starved, inStarved, c)
-		}
-		return false
-	}
-	c.unset(wantsToWrite)
-	return true
-}
-
-// feedStarved wakes no more writers than there are free chunks.
-func (s *Stack) feedStarved() {
-	for range min(s.starved.len(), s.pool.limit-s.pool.chunks.used(), eventsPerTurn) {
-		if c := s.lookup(*s.starved.pop()); c != nil {
-			if c.queued &^= inStarved; s.becameWritable(c) {
-				s.post(c, EventWritable)
-			}
-		}
-	}
-}
-
 // live returns the TCB for a user call that a failed connection cannot serve.
 func (s *Stack) live(h Handle) (*conn, error) {
 	c := s.lookup(h)
@@ -72,7 +37,11 @@ func (s *Stack) Send(h Handle, data []byte) (int, error) {
 	if c.sndQueue.len == 0 && len(data) > 0 && !c.state.opening() {
 		c.progressAt, c.timerFrom = s.now, s.now
 	}
-	n := s.pool.append(&c.sndQueue, data[:min(len(data), int(s.sendRoom(c)))])
+	room := len(data)
+	if int(c.sndQueue.len)+room > minBuffer { // that much is within every limit
+		room = min(room, int(s.sendRoom(c)))
+	}
+	n := s.pool.append(&c.sndQueue, data[:room])
 	if n < len(data) {
 		if c.set(wantsToWrite); s.becameWritable(c) {
 			s.post(c, EventWritable)
@@ -101,7 +70,7 @@ func (s *Stack) Receive(h Handle) error {
 	if err != nil {
 		return err
 	}
-	if c.has(toldPeerClosed | orphan) {
+	if c.is(toldPeerClosed) || c.has(orphan) {
 		return ErrClosing
 	}
 	if c.has(paused) {

@@ -35,6 +35,12 @@ type Config struct {
 
 // Limits bound the memory of a [Stack]. At a limit new work is refused and
 // counted. A field that is not positive takes its default.
+//
+// Whatever peers do, the stack and the grants of [Stack.Reserve] together stay below
+//
+//	1.4 × Memory + OutOfOrder/4 + 1,800 × Connections + 256 × (HalfOpen + TimeWait) + 12 MiB
+//
+// octets. An idle connection takes a fifth of its term.
 type Limits struct {
 	Connections   int // default 1,048,576
 	HalfOpen      int // handshakes held before SYN cookies take over; default 16,384
@@ -61,7 +67,7 @@ func (cfg *Config) applyDefaults() {
 	limit(&l.HalfOpen, 1<<14, 1, 1<<29)
 	limit(&l.TimeWait, 1<<18, 1, 1<<29)
 	limit(&l.Orphans, 1<<16, 1, 1<<29)
-	limit(&l.Memory, 256<<20, 8*chunkBytes, math.MaxInt)
+	limit(&l.Memory, 256<<20, 8*blockBytes, math.MaxInt)
 	limit(&l.OutOfOrder, l.Memory/4, 1, l.Memory)
 	limit(&l.SendBuffer, 16<<20, minBuffer, maxWindow)
 	limit(&l.ReceiveBuffer, 16<<20, minBuffer, maxWindow)

@@ -22,18 +22,21 @@ func initialWindow(mss uint16) uint32 {
 	return min(10*uint32(mss), max(2*uint32(mss), 14600))
 }
 
+// windowIsFull reports whether cwnd has no room for another segment.
+func (c *conn) windowIsFull(pipe uint32) bool { return pipe+uint32(c.mss) > c.cwnd }
+
+// earnsGrowth reports whether enough of cwnd is in use for it to grow.
+func (c *conn) earnsGrowth(pipe uint32) bool {
+	return 2*pipe > c.cwnd && c.cwnd < c.ssthresh || c.windowIsFull(pipe)
+}
+
 // noteUse records how much of cwnd is in use after new data has been sent.
-func (s *Stack) noteUse(c *conn, pipe uint32) {
-	full := pipe+uint32(c.mss) > c.cwnd
-	if c.sender == 0 && !full && (2*pipe <= c.cwnd || c.cwnd >= c.ssthresh) {
-		return
+func (g *growth) noteUse(c *conn, pipe uint32) {
+	if c.windowIsFull(pipe) {
+		g.limitedUntil = c.sndNxt
 	}
-	x := s.senderOf(c)
-	if full {
-		x.limitedUntil = c.sndNxt
-	}
-	if c.flight() >= x.peak || !c.sndUna.Before(x.peakUntil) {
-		x.peak, x.peakUntil = c.flight(), c.sndNxt
+	if flight := c.sndNxt.Sub(c.sndUna); flight >= g.peak || !c.sndUna.Before(g.peakUntil) {
+		g.peak, g.peakUntil = flight, c.sndNxt
 	}
 }
 

@@ -86,12 +86,13 @@ const (
 	withdrew     // RCV.WND was once taken back
 	routeFromApp // MUST-52
 	synHurried   // the peer held an older connection, which we have just reset
+	narrowStart  // the SYN offered only the guaranteed window
+	keptUp       // the reader was draining its buffer at rcvMarkAt
 	shortOut     // a short segment has been sent since all was last acknowledged
 
 	// The application.
 	paused
 	wantsToWrite
-	toldPeerClosed
 	orphan
 
 	agreed = scaleOK | sackOK | timestampsOK | ecnOK
@@ -206,8 +207,12 @@ func (s *Stack) lookup(h Handle) *conn {
 	return nil
 }
 
-func (s *Stack) hasRoomForConn() bool {
-	return s.conns.used() < s.cfg.Limits.Connections && !s.pool.exhausted()
+// lacksRoom reports whether a limit forbids another connection, and which.
+func (s *Stack) lacksRoom() (drop, bool) {
+	if s.conns.used() >= s.cfg.Limits.Connections {
+		return dropConnectionLimit, true
+	}
+	return dropMemory, s.pool.exhausted()
 }
 
 func (s *Stack) newConn(flow *seg.Flow, state State, iss seg.Seq) *conn {

@@ -18,7 +18,8 @@ const (
 	abandoned                           // what is unread will not be delivered
 	resetOwed                           // in place of the FIN (SHLD-3)
 	surplus                             // an orphan beyond Limits.Orphans, and not counted there
-	sendFailed                          // since the present delivery began
+	toldPeerClosed
+	sendFailed // since the present delivery began
 )
 
 func (c *conn) is(f endFlags) bool { return c.ending&f != 0 }
@@ -34,7 +35,7 @@ func (c *conn) takesCalls() bool { return c.err == 0 || c.outlivesFailure() }
 
 // isOver reports whether nothing but EventClosed is left to tell.
 func (c *conn) isOver() bool {
-	return c.state.ended() && (!c.heeding() || c.has(toldPeerClosed) || c.err != 0 && c.rcvQueue.len == 0)
+	return c.state.ended() && (!c.heeding() || c.is(toldPeerClosed) || c.err != 0 && c.rcvQueue.len == 0)
 }
 
 // owesFIN reports whether a FIN is to follow the queued data.
@@ -111,7 +112,7 @@ func (s *Stack) abandonUnread(c *conn) {
 func (s *Stack) orphanLosesData(c *conn) {
 	c.ending |= resetOwed
 	if c.rcvQueue.len > 0 {
-		s.pool.clear(&c.rcvQueue)
+		s.discardUnread(c, c.rcvQueue.len)
 		s.consumed(c)
 	}
 	s.checkDelivery(c)
@@ -152,7 +153,7 @@ func (s *Stack) freeConn(c *conn) {
 	if c.has(orphan) && !c.is(surplus) {
 		s.orphans--
 	}
-	s.pool.clear(&c.rcvQueue)
+	s.discardUnread(c, c.rcvQueue.len)
 	s.wheel.stop(c.timer)
 	c.generation++
 	s.conns.release(c.ref)

@@ -58,7 +58,7 @@ func (c *conn) raise(e Event) { c.events |= 1 << e }
 // post records an event for the next Advance.
 func (s *Stack) post(c *conn, e Event) {
 	c.raise(e)
-	enqueue(&s.pending, inPending, c)
+	s.enqueue(&s.pending, inPending, c)
 }
 
 func (s *Stack) notify(c *conn, e Event, err error) { s.app.Notify(c.handle(), c.tag, e, err) }
@@ -122,7 +122,9 @@ func (s *Stack) deliverQueued(c *conn) {
 	for c.rcvQueue.len > 0 && !c.has(paused) && c.heeding() {
 		c.ending &^= sendFailed
 		n := s.deliver(c, s.pool.front(&c.rcvQueue))
-		s.pool.discard(&c.rcvQueue, uint32(n))
+		if s.discardUnread(c, uint32(n)); c.has(paused) {
+			s.squeeze(c)
+		}
 		s.consumed(c)
 		switch {
 		case c.err == 0:
@@ -137,8 +139,8 @@ func (s *Stack) deliverQueued(c *conn) {
 	} else if c.has(orphan) {
 		s.schedule(c) // the FIN has waited to see if anything is left unread
 	}
-	if c.has(finReceived) && c.rcvQueue.len == 0 && !c.has(paused|toldPeerClosed) && c.heeding() {
-		c.set(toldPeerClosed)
+	if c.has(finReceived) && c.rcvQueue.len == 0 && !c.has(paused) && !c.is(toldPeerClosed) && c.heeding() {
+		c.ending |= toldPeerClosed
 		s.notify(c, EventPeerClosed, nil)
 	}
 }

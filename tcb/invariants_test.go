@@ -10,9 +10,10 @@ import (
 // stack believes. Every walk is bounded by what the slabs have given out.
 type audit struct {
 	*Stack
-	chunks, spans, senders, reassemblies, routes int
-	timers, flows, orphans, outOfOrder           int
-	states                                       [numStates]int
+	chunked, unread, spans, heldSpans, senders, reassemblies, routes int
+	timers, flows, orphans, outOfOrder                               int
+	states                                                           [numStates]int
+	taken                                                            []uint32 // for each block, the places that have an owner
 }
 
 type violation string
@@ -59,7 +60,9 @@ func (s *Stack) CheckEmpty() error {
 
 func (a *audit) totals() {
 	s := a.Stack
-	a.require(a.chunks == s.pool.chunks.used() && a.chunks <= s.pool.limit, "every chunk has one owner, within the limit")
+	a.blocks()
+	a.holders()
+	a.require(a.unread == s.unread, "unread data is counted")
 	a.require(a.spans == s.spans.used(), "every span has one owner")
 	a.require(a.senders == s.senders.used(), "every sender has one owner")
 	a.require(a.reassemblies == s.reassemblies.used(), "every reassembly has one owner")
@@ -85,7 +88,9 @@ func (a *audit) allStubs() {
 		live++
 		a.entry(&st.flow, r.owner(), st.state)
 		a.timer(st.timer, r.owner())
-		a.chunks += int(min(st.text, 1))
+		if st.text != 0 {
+			a.chunk(st.text)
+		}
 		a.routes += int(min(st.route, 1))
 		if st.state == SynReceived {
 			halfOpen++
@@ -109,6 +114,7 @@ func (a *audit) timer(r timerRef, o owner) {
 func (a *audit) conn(c *conn) {
 	a.queue(&c.sndQueue)
 	a.queue(&c.rcvQueue)
+	a.unread += int(c.rcvQueue.len)
 	a.routes += int(min(c.route, 1))
 	if c.has(orphan) && !c.is(surplus) {
 		a.orphans++
@@ -168,25 +174,71 @@ func (a *audit) sequenceSpace(c *conn) {
 	a.require(sent <= c.sndQueue.len, "all in flight is queued")
 	a.require(int(c.sndQueue.len) <= a.cfg.Limits.SendBuffer, "the send buffer keeps its limit")
 	a.require(c.rcvWnd() <= maxWindow, "RCV.NXT is inside the window")
-	a.require(c.rcvQueue.len <= c.rcvBuf+c.rcvBuf/4+chunkData, "the receive buffer keeps its limit")
+	a.require(int(c.rcvBuf) <= a.cfg.Limits.ReceiveBuffer && int(c.rcvQueue.len) <= a.cfg.Limits.ReceiveBuffer*5/4+chunkData, "the receive buffer keeps its limit")
 	a.require(c.cwnd > 0 && c.cwnd <= maxWindow && c.mss > 0, "the congestion window is in range")
 	if sent > 0 {
 		a.require(c.unsent == a.pool.skip(a.pool.start(&c.sndQueue), sent), "the cursor is at SND.NXT")
 	}
 }
 
-// queue also checks that fragments do not pin a chunk each.
-func (a *audit) queue(q *queue) {
-	var n, octets uint32
+func (a *audit) chunk(r chunkRef) {
+	if a.taken == nil {
+		a.taken = make([]uint32, a.pool.blocks.top+1)
+	}
+	a.require(r.size() > 0 && a.taken[r.block()]>>r.place()&1 == 0, "no chunk has two owners")
+	a.taken[r.block()] |= 1 << r.place()
+	a.chunked += r.size()
+}
+
+func (a *audit) blocks() {
+	p := &a.pool
+	blocks, roomy := 0, 0
+	for r, taken := range a.taken {
+		if blocks += int(min(taken, 1)); taken > 1<<wholePlace {
+			vacant := p.blocks.at(blockRef(r)).vacant
+			all := taken ^ vacant
+			a.require(all == placesOf[intoSmall] || all == placesOf[intoMedium], "a carved block knows its vacant places")
+			roomy += int(min(vacant, 1))
+		}
+	}
+	a.require(a.chunked == p.chunked && blocks == p.blocks.used(), "every chunk and block has an owner")
+	a.require(p.used == blocks*blockBytes+p.reserved && p.used <= p.limit, "memory is counted, within the limit")
+	for how, r := range p.roomy {
+		for prev := blockRef(0); r != 0; prev, r = r, p.blocks.at(r).next {
+			b := p.blocks.at(r)
+			a.require(b.prev == prev && b.vacant&placesOf[how] != 0 && roomy > 0, "only blocks with room are listed")
+			roomy--
+		}
+	}
+	a.require(roomy == 0, "every block with room is listed")
+}
+
+func (a *audit) holders() {
+	a.require(a.heldSpans == a.Stack.heldSpans && a.holder == 0 == (a.reassemblies == 0), "what is held is counted")
+	r := a.holder
+	for i := range a.reassemblies {
+		q := a.Stack.reassemblies.at(r)
+		a.require(a.conns.at(q.owner).reassembly == r && a.Stack.reassemblies.at(q.next).prev == r, "the ring's links agree")
+		r = q.next
+		a.require(r == a.holder == (i == a.reassemblies-1), "the ring has every reassembly once")
+	}
+}
+
+// queue also checks that fragments do not pin a chunk each. It returns the size
+// of the chunks.
+func (a *audit) queue(q *queue) int {
+	var octets uint32
 	var last chunkRef
-	for r := q.head; r != 0; r = a.pool.chunks.at(r).next {
-		c := a.pool.chunks.at(r)
-		a.require(c.start < c.end && c.end <= chunkData && octets < q.len, "a queue's chunks hold its data")
-		n, octets, last = n+1, octets+uint32(c.end-c.start), r
+	before := a.chunked
+	for r := q.head; r != 0; r = a.pool.at(r).next() {
+		c := a.pool.at(r)
+		a.require(chunkHeader <= c.start() && c.start() < c.end() && c.end() <= len(c) && octets < q.len, "a queue's chunks hold its data")
+		a.chunk(r)
+		octets, last = octets+uint32(len(c.text())), r
 	}
 	a.require(octets == q.len && last == q.tail, "a queue knows its length and tail")
-	a.require(n <= 3+3*octets/chunkData, "chunks are well filled")
-	a.chunks += int(n)
+	a.require(a.chunked-before <= 3*wholeChunk+3*int(octets), "chunks are well filled")
+	return a.chunked - before
 }
 
 // walk visits a list's spans and returns how many there are.
@@ -235,7 +287,7 @@ func (a *audit) scoreboard(c *conn, x *sender) {
 }
 
 func (a *audit) reassembly(c *conn, q *reassembly) {
-	end, hinted := c.rcvNxt, q.hint == 0
+	end, hinted, cost := c.rcvNxt, q.hint == 0, 0
 	n := a.walk(&q.bySeq, bySeq, func(r spanRef, sp *span) {
 		a.require(sp.Start.After(end), "a hole precedes each held span")
 		text := sp.Len()
@@ -244,13 +296,15 @@ func (a *audit) reassembly(c *conn, q *reassembly) {
 			a.require(r == q.bySeq.last, "nothing is held beyond a FIN")
 		}
 		a.require(text == sp.data.len && !sp.Start.Add(text).After(c.rcvEdge), "a span holds its data, inside the window")
-		a.queue(&sp.data)
-		a.outOfOrder += chunkBytes + int(text)
+		a.require(int(sp.cost) == spanCost+a.queue(&sp.data), "a span is charged for its chunks")
+		cost += int(sp.cost)
 		end, hinted = sp.End, hinted || r == q.hint
 	})
 	a.require(n > 0 && n == q.spans && hinted, "a reassembly knows its spans")
 	a.require(n == a.walk(&q.byTime, byTime, func(spanRef, *span) {}), "every held span can be reported")
-	a.require(n <= 16+c.rcvBuf/1024, "the held spans keep their limit")
+	a.require(int(n) <= 16+a.cfg.Limits.ReceiveBuffer/1024 && cost == q.cost, "the held spans keep their limit, and are charged")
+	a.outOfOrder += cost
+	a.heldSpans += int(n)
 	a.spans += int(n)
 	a.reassemblies++
 }

@@ -115,7 +115,7 @@ func TestSendBufferLimit(t *testing.T) {
 }
 
 func TestOutOfOrderLimit(t *testing.T) {
-	f := limitedTo(Limits{OutOfOrder: chunkBytes + 1500})
+	f := limitedTo(Limits{OutOfOrder: spanCost + wholeChunk + 500})
 	f.with = sackOK
 	d := startIn(t, Established, f)
 	other := d.another().reach(Established)
@@ -129,7 +129,22 @@ func TestOutOfOrderLimit(t *testing.T) {
 	d.expect("data in order is not limited", "<ACK=2001>")
 }
 
-const smallPool = 64 * chunkBytes
+func TestStaleDataMakesWay(t *testing.T) {
+	f := limitedTo(Limits{OutOfOrder: spanCost + wholeChunk + 500})
+	f.with = sackOK
+	silent := startIn(t, Established, f)
+	d := silent.another().reach(Established)
+	silent.send("<SEQ=1001><DATA=1000>")
+	silent.expect("held", "<ACK=1><SACK=1001-2001>")
+	d.wait(staleAfter + time.Millisecond)
+	d.send("<SEQ=1001><DATA=1400>")
+	d.expect("held in its place", "<ACK=1><SACK=1001-2401>")
+	wantEqual(t, "pruned", d.s.Stats().OutOfOrderPruned, 1)
+	silent.send("<SEQ=1><DATA=1000>")
+	silent.expectAfter(shortAckDelay, "the peer has to send the rest again", "<ACK=1001>")
+}
+
+const smallPool = 64 * blockBytes
 
 // hoard opens a connection that queues all it may for a peer that takes nothing.
 func (d *dialogue) hoard(window int) {
@@ -149,10 +164,24 @@ func TestZeroWindowPeersCannotStarveOthers(t *testing.T) {
 	d.expectAlive()
 	d.another().reach(Established).expectAlive()
 
-	d.pass(3 * stallLimit)
-	if st := d.s.Stats(); st.Evicted == 0 || st.Used.Memory >= smallPool*3/4 {
-		t.Errorf("%d evicted and %d octets in use", st.Evicted, st.Used.Memory)
+	d.pass(5 * stallLimit)
+	wantEqual(t, "evicted while there is room for others", d.s.Stats().Evicted, 0)
+}
+
+func TestLargestHolderIsEvictedFirst(t *testing.T) {
+	d := startIn(t, Established, limitedTo(Limits{Memory: smallPool}))
+	d.s.lookup(d.h).cwnd = 1 << 20
+	d.write(60_000)
+	d.drain()
+	d.send("<WND=0>")
+	for range 5 {
+		d.hoard(0)
 	}
+	d.pass(3 * stallLimit)
+	d.drain()
+	d.expectEvent(EventClosed, ErrEvicted)
+	st := d.s.Stats()
+	wantEqual(t, "evicted and undelivered", [2]uint64{st.Evicted, st.Undelivered}, [2]uint64{1, 1})
 }
 
 func TestExhaustedMemoryIsWonBack(t *testing.T) {

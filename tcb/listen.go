@@ -108,8 +108,8 @@ func (s *Stack) admit(l *listener, in *seg.Segment) Admission {
 		s.refuse(in, dropNoConnection)
 		return Refuse
 	}
-	if !s.hasRoomForConn() {
-		s.drop(dropConnectionLimit)
+	if why, full := s.lacksRoom(); full {
+		s.drop(why)
 		return Ignore
 	}
 	if l.Admit == nil {

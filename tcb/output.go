@@ -25,7 +25,7 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 	}
 	for s.ready.len() > 0 {
 		c := s.lookup(*s.ready.front())
-		if c != nil && s.emit(c, frame) {
+		if c != nil && c.mayHaveOutput() && s.emit(c, frame) {
 			if s.burst++; s.burst == quantum {
 				h := *s.ready.pop()
 				*s.ready.push(), s.burst = h, 0
@@ -55,12 +55,17 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 // that limits its output should limit its input while there are many.
 func (s *Stack) RepliesWaiting() int { return s.replies.len() }
 
+func (c *conn) mayHaveOutput() bool {
+	return c.sender != 0 || c.sndQueue.len > c.sndNxt.Sub(c.sndUna) ||
+		c.flags&(finQueued|finSent) == finQueued || c.flags&(ackNow|synOwed|keepAliveOwed|urgentOwed) != 0
+}
+
 // emit writes the next segment of c to s.out and reports whether there is one.
 func (s *Stack) emit(c *conn, frame []byte) bool {
-	hasData := c.sender != 0 || c.sndQueue.len > c.flight() || c.owesFIN()
-	if !hasData && !c.has(ackNow|synOwed|keepAliveOwed|urgentOwed) || c.state.ended() {
+	if c.state.ended() {
 		return false
 	}
+	hasData := c.sender != 0 || c.sndQueue.len > c.flight() || c.owesFIN()
 	if (c.routeEpoch != s.routeEpoch || s.heldLinks != 0) && !s.mayLeave(c) {
 		return false
 	}
@@ -168,8 +173,13 @@ func (s *Stack) sendAckApart(c *conn) {
 	}
 }
 
-// sendReset is never skipped: there is at most one for each TCB.
+// sendReset has more room than other replies, since a program may abort many
+// connections at once.
 func (s *Stack) sendReset(c *conn) {
+	if s.replies.len() >= 2*maxReplies+s.cfg.Limits.Connections/8 {
+		s.stats.RepliesSkipped++
+		return
+	}
 	out := s.replies.push()
 	s.header(out, c)
 	out.Seq, out.Flags, out.Window, out.NumSACK = c.emptySeq(), seg.RST|seg.ACK, 0, 0

@@ -10,7 +10,12 @@ import (
 const synAckRetries = 8
 
 // synWindow is the window of a SYN, which is never scaled (RFC 7323 §2.2).
-func (s *Stack) synWindow() uint16 { return uint16(min(s.initialBuffer, math.MaxUint16)) }
+func (s *Stack) synWindow(f connFlags) uint16 {
+	if f&narrowStart != 0 {
+		return uint16(min(s.initialBuffer, guaranteed))
+	}
+	return uint16(min(s.initialBuffer, math.MaxUint16))
+}
 
 // offers returns the extensions that a SYN or SYN-ACK carries.
 func offers(in *seg.Segment) (f connFlags, shift uint8) {
@@ -33,7 +38,7 @@ func offers(in *seg.Segment) (f connFlags, shift uint8) {
 // makeSyn turns out into a SYN with the given extensions. Only here is the MSS
 // option sent (MUST-14, MUST-65, SHLD-5).
 func (s *Stack) makeSyn(out *seg.Segment, iss seg.Seq, f connFlags, mtu int) {
-	out.Seq, out.Window = iss, s.synWindow()
+	out.Seq, out.Window = iss, s.synWindow(f)
 	out.Flags |= seg.SYN
 	out.Options |= seg.OptMSS
 	out.MSS = mssFor(&out.Dst, mtu)
@@ -82,6 +87,7 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 		peerMSS: offeredMSS(in), sentAt: s.now, challengedAt: s.longAgo(),
 	}
 	st.flags, st.sndShift = offers(in)
+	st.flags |= s.openingFlags()
 	st.rcvNxt, st.tsRecent = in.Seq.Add(1), in.TSVal
 	iss, tsOffset := s.initialNumbers(&in.Flow)
 	st.sndNxt, st.tsOffset = iss.Add(1), tsOffset
@@ -118,8 +124,8 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 // holdSynText keeps up to a chunk of the text on a SYN. The rest goes
 // unacknowledged, and so the peer sends it again, as it does urgent text.
 func (s *Stack) holdSynText(in *seg.Segment) (text queue) {
-	if in.Flags&seg.URG == 0 && !s.pool.short() {
-		s.pool.append(&text, in.Payload[:min(len(in.Payload), chunkData, int(s.synWindow()))])
+	if in.Flags&seg.URG == 0 && !s.pool.reached(reclaimFrom) {
+		s.pool.append(&text, in.Payload[:min(len(in.Payload), chunkData, int(s.initialBuffer))])
 	}
 	return text
 }
@@ -181,7 +187,7 @@ func (s *Stack) arrivesHalfOpen(r stubRef, in *seg.Segment) {
 		}
 	case failsPAWS(st.flags, st.tsRecent, in):
 		s.stubRefuses(st, dropPAWS)
-	case !acceptable(in, st.rcvNxt, uint32(s.synWindow())):
+	case !acceptable(in, st.rcvNxt, uint32(s.synWindow(st.flags))):
 		s.stubRefuses(st, dropSequence)
 	case in.Flags&seg.SYN != 0:
 		s.drop(dropSyn)
@@ -212,7 +218,7 @@ func (s *Stack) promote(st *stub, l *listener, in *seg.Segment) *conn {
 	c.hop, c.route, st.route = hopOf(in), st.route, 0
 	s.startReceiving(c, st.irs())
 	if st.text != 0 {
-		c.rcvQueue = queue{st.text, st.text, uint32(s.pool.chunks.at(st.text).end)}
+		s.keepQueue(c, &queue{st.text, st.text, uint32(len(s.pool.at(st.text).text()))})
 		c.rcvNxt, st.text = c.rcvNxt.Add(c.rcvQueue.len), 0
 		c.set(ackNow)
 	}

@@ -167,7 +167,7 @@ func (s *Stack) mayLeave(c *conn) bool {
 		return false
 	}
 	if s.heldLinks>>c.hop.link&1 != 0 {
-		enqueue(&s.unrouted, inUnrouted, c)
+		s.enqueue(&s.unrouted, inUnrouted, c)
 		return false
 	}
 	return true
@@ -199,7 +199,7 @@ func (s *Stack) refreshPath(c *conn) bool {
 		if err := p.Reach.failure(); err != 0 {
 			s.fail(c, err)
 		} else {
-			enqueue(&s.unrouted, inUnrouted, c)
+			s.enqueue(&s.unrouted, inUnrouted, c)
 		}
 		return false
 	}

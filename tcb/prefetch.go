@@ -66,7 +66,7 @@ func (s *Stack) touch(owners []owner) {
 	for _, o := range owners {
 		if o != 0 && !o.isStub() {
 			if head := s.conns.at(o.conn()).sndQueue.head; head != 0 {
-				sum += uint32(s.pool.chunks.at(head).end)
+				sum += uint32(s.pool.at(head).end()) + s.pool.blocks.at(head.block()).vacant
 			}
 		}
 	}

@@ -5,14 +5,29 @@ import "github.com/xdptcp/xdptcp/seg"
 type reassemblyRef uint32
 
 // reassembly holds what arrived beyond a hole (SHLD-31). Spans that touch are
-// merged, so each is one SACK block. Nothing once held is given up, so the
-// receiver never reneges.
+// merged, so each is one SACK block. Only prune gives up what is held.
 type reassembly struct {
 	bySeq      spanList
 	byTime     spanList // most recently changed first (RFC 2018 §4)
 	hint       spanRef
 	spans      uint32
 	unreported uint8 // new blocks since the last ACK
+
+	owner      connRef
+	prev, next reassemblyRef
+	cost       int  // of its spans
+	movedAt    Time // when it began, or RCV.NXT last advanced
+}
+
+// spanCost is charged for a span besides its chunks. It is several times the span's
+// size, which keeps the spans of all reassemblies to a fraction of Limits.OutOfOrder.
+const spanCost = 256
+
+// charge adds n, which may be negative, to what a span costs.
+func (s *Stack) charge(q *reassembly, sp *span, n int) {
+	sp.cost += uint32(n)
+	q.cost += n
+	s.outOfOrder += n
 }
 
 // holdOutOfOrder keeps text that starts beyond RCV.NXT, inside the window.
@@ -20,7 +35,8 @@ func (s *Stack) holdOutOfOrder(c *conn, seq seg.Seq, text []byte, fin bool) {
 	if c.reassembly == 0 {
 		var q *reassembly
 		c.reassembly, q = s.reassemblies.alloc()
-		*q = reassembly{}
+		*q = reassembly{owner: c.ref, movedAt: s.now}
+		s.joinHolders(c.reassembly, q)
 	}
 	q := s.reassemblies.at(c.reassembly)
 	s.stats.OutOfOrder++
@@ -39,7 +55,7 @@ func (s *Stack) holdOutOfOrder(c *conn, seq seg.Seq, text []byte, fin bool) {
 }
 
 func (s *Stack) insertSpan(c *conn, q *reassembly, seq seg.Seq, text []byte, fin bool) bool {
-	if s.pool.short() || s.outOfOrder+len(text) > s.cfg.Limits.OutOfOrder {
+	if !s.mayHold(c, q, len(text)) {
 		return false
 	}
 	r, found := s.spans.seek(&q.bySeq, seq, [2]spanRef{q.hint, q.byTime.first})
@@ -79,7 +95,8 @@ func (s *Stack) newSpan(q *reassembly, after spanRef, seq seg.Seq) spanRef {
 	s.spans.insert(&q.byTime, byTime, 0, r)
 	q.spans++
 	q.unreported++
-	s.outOfOrder += chunkBytes
+	s.heldSpans++
+	s.charge(q, sp, spanCost)
 	return r
 }
 
@@ -99,8 +116,9 @@ func (s *Stack) extendSpan(c *conn, q *reassembly, r spanRef, seq seg.Seq, text 
 		if next != 0 {
 			fits = min(fits, int(s.spans.at(next).Start.Sub(seq)))
 		}
+		before := s.pool.chunked
 		n := s.pool.append(&sp.data, text[:fits])
-		s.outOfOrder += n
+		s.charge(q, sp, s.pool.chunked-before)
 		seq, text = seq.Add(uint32(n)), text[n:]
 		if sp.End = seq; n < fits {
 			return false
@@ -108,7 +126,9 @@ func (s *Stack) extendSpan(c *conn, q *reassembly, r spanRef, seq seg.Seq, text 
 		if next != 0 && s.spans.at(next).Start == seq {
 			merged := s.spans.at(next)
 			sp.End, sp.fin = merged.End, merged.fin
+			before = s.pool.chunked
 			s.pool.join(&sp.data, &merged.data)
+			s.charge(q, sp, int(merged.cost)-spanCost+s.pool.chunked-before)
 			s.removeSpan(q, next)
 		}
 	}
@@ -116,7 +136,8 @@ func (s *Stack) extendSpan(c *conn, q *reassembly, r spanRef, seq seg.Seq, text 
 
 func (s *Stack) removeSpan(q *reassembly, r spanRef) {
 	sp := s.spans.at(r)
-	s.outOfOrder -= chunkBytes + int(sp.data.len)
+	s.charge(q, sp, -int(sp.cost))
+	s.heldSpans--
 	s.pool.clear(&sp.data)
 	s.spans.remove(&q.bySeq, bySeq, r)
 	s.spans.remove(&q.byTime, byTime, r)
@@ -131,17 +152,17 @@ func (s *Stack) removeSpan(q *reassembly, r spanRef) {
 // whether a FIN follows it.
 func (s *Stack) reassemble(c *conn) (fin bool) {
 	q := s.reassemblies.at(c.reassembly)
+	q.movedAt = s.now
 	for q.spans > 0 && !s.spans.at(q.bySeq.first).Start.After(c.rcvNxt) {
 		sp := s.spans.at(q.bySeq.first)
 		if sp.Start != c.rcvNxt {
 			c.reportDuplicate(seg.Block{Start: sp.Start, End: earlier(sp.End, c.rcvNxt)})
 		}
 		if sp.End.After(c.rcvNxt) {
-			s.outOfOrder -= int(sp.data.len)
 			s.pool.discard(&sp.data, c.rcvNxt.Sub(sp.Start))
 			s.stats.BytesIn += uint64(sp.data.len)
 			c.rcvNxt, fin = c.rcvNxt.Add(sp.data.len), sp.fin
-			s.pool.join(&c.rcvQueue, &sp.data)
+			s.keepQueue(c, &sp.data)
 			c.raise(eventReadable)
 		}
 		s.removeSpan(q, q.bySeq.first)
@@ -156,9 +177,11 @@ func (s *Stack) releaseReassembly(c *conn) {
 	if c.reassembly == 0 {
 		return
 	}
-	for q := s.reassemblies.at(c.reassembly); q.spans > 0; {
+	q := s.reassemblies.at(c.reassembly)
+	for q.spans > 0 {
 		s.removeSpan(q, q.bySeq.first)
 	}
+	s.leaveHolders(c.reassembly, q)
 	s.reassemblies.release(c.reassembly)
 	c.reassembly = 0
 }

@@ -18,7 +18,10 @@ const (
 func (s *Stack) startReceiving(c *conn, irs seg.Seq) {
 	c.rcvNxt = irs.Add(1)
 	c.lastAckSent, c.rcvMark = c.rcvNxt, c.rcvNxt
-	c.rcvEdge = c.rcvNxt.Add(uint32(s.synWindow()))
+	c.rcvEdge = c.rcvNxt.Add(uint32(s.synWindow(c.flags)))
+	if c.has(narrowStart) {
+		c.rcvBuf = c.rcvWnd()
+	}
 }
 
 // processText is the seventh and eighth steps of RFC 9293 §3.10.7.4.
@@ -112,7 +115,8 @@ func (s *Stack) acceptText(c *conn, text []byte) bool {
 		return false
 	}
 	if n < len(text) {
-		n += s.pool.append(&c.rcvQueue, text[n:])
+		n += s.keepText(c, text[n:])
+		s.squeeze(c)
 		c.raise(eventReadable)
 	}
 	c.rcvNxt = c.rcvNxt.Add(uint32(n))
@@ -129,7 +133,7 @@ func (s *Stack) acceptText(c *conn, text []byte) bool {
 // SHLD-14. Otherwise every few segments of it would cost the peer a timeout.
 func (c *conn) withdrawWindow() {
 	if c.reassembly == 0 {
-		c.rcvBuf, c.rcvEdge = min(c.rcvBuf, max(c.rcvQueue.len, guaranteed, 2*uint32(c.mss))), c.rcvNxt
+		c.rcvBuf, c.rcvEdge = min(c.rcvBuf, max(c.rcvQueue.len, c.leastBuffer())), c.rcvNxt
 		c.set(ackNow | withdrew)
 	}
 }
@@ -171,19 +175,33 @@ func (s *Stack) consumed(c *conn) {
 		c.unset(recvUrgent)
 	}
 	if offered := c.rcvWnd(); offered <= c.rcvBuf/2 && !c.has(finReceived) {
-		if w := s.openWindow(c); w > offered && w >= 2*offered {
+		if w := c.openWindow(s.receiveRoom(c)); w > offered && w >= 2*offered {
 			c.set(ackNow)
 			s.schedule(c)
 		}
 	}
 }
 
+// receiveRoom returns how much of the buffer is free. A reader that lags has no
+// more than its share of memory.
+func (s *Stack) receiveRoom(c *conn) uint32 {
+	if c.rcvQueue.len == 0 {
+		return c.rcvBuf
+	}
+	return s.roomForLagging(c)
+}
+
+func (s *Stack) roomForLagging(c *conn) uint32 {
+	if s.pool.exhausted() {
+		return 0
+	}
+	return excess(min(c.rcvBuf, s.receiveShare(c)), c.rcvQueue.len)
+}
+
 // openWindow returns the window to offer: the receiver's silly-window avoidance
-// of RFC 9293 §3.8.6.2.2 (MUST-39). A reader that lags gets no more while memory
-// is short.
-func (s *Stack) openWindow(c *conn) uint32 {
-	offered, free := c.rcvWnd(), excess(c.rcvBuf, c.rcvQueue.len)
-	if free < offered+min(c.rcvBuf/2, uint32(c.mss)) || c.rcvQueue.len > 0 && s.pool.short() {
+// of RFC 9293 §3.8.6.2.2 (MUST-39).
+func (c *conn) openWindow(free uint32) uint32 {
+	if offered := c.rcvWnd(); free < offered+min(c.rcvBuf/2, uint32(c.mss)) {
 		return offered
 	}
 	return free
@@ -193,9 +211,9 @@ func (s *Stack) openWindow(c *conn) uint32 {
 func (s *Stack) advertise(c *conn) uint16 {
 	var shift uint8
 	if c.has(scaleOK) {
-		shift = s.rcvShift
+		shift = s.rcvShift & 15 // spares the checks for a shift of any size
 	}
-	field := s.openWindow(c) >> shift
+	field := c.openWindow(s.receiveRoom(c)) >> shift
 	// Scaling rounds the window down, which would pull the edge back (SHLD-14).
 	// Rounding up lets a peer creep past the buffer, so that has a limit, beyond
 	// which the retraction of RFC 7323 §2.4 applies.
@@ -207,16 +225,37 @@ func (s *Stack) advertise(c *conn) uint16 {
 	return uint16(field)
 }
 
-// tuneReceiveBuffer doubles the buffer when half of it has arrived within two
-// round trips and the application keeps up. It settles at four to eight times
-// what the path delivers in one, which leaves room for slow start and recovery.
+// tuneReceiveBuffer doubles the buffer when half of it arrives within two round
+// trips and the application keeps up. It settles at four to eight times what the
+// path delivers in one, which leaves room for slow start and recovery.
 func (s *Stack) tuneReceiveBuffer(c *conn, in *seg.Segment) {
+	took, tight := s.now.Sub(c.rcvMarkAt), s.tight()
+	if tight && took < proofTime {
+		return
+	}
 	echoed, _ := s.echoAge(c, in)
 	rtt := max(c.rtt.smoothed.duration(), echoed, time.Millisecond)
-	if s.now.Sub(c.rcvMarkAt) <= 2*rtt && !c.has(paused) && (c.has(scaleOK) || c.rcvBuf <= s.initialBuffer/2) && !s.pool.short() {
-		c.rcvBuf = min(2*c.rcvBuf, uint32(s.cfg.Limits.ReceiveBuffer))
+	c.unset(keptUp)
+	grown := c.rcvBuf
+	if tight {
+		took /= time.Duration(c.rcvNxt.Sub(c.rcvMark) / (c.rcvBuf / 2)) // for each half
+		if took <= 8*rtt {
+			c.set(keptUp)
+		}
+	} else {
+		grown = max(grown, s.initialBuffer) // what pressure had taken comes back
 	}
 	c.rcvMark, c.rcvMarkAt = c.rcvNxt, s.now
+	if took <= 2*rtt {
+		grown = max(grown, 2*c.rcvBuf)
+	}
+	most := s.initialBuffer
+	if c.has(scaleOK) {
+		most = uint32(s.cfg.Limits.ReceiveBuffer)
+	}
+	if !c.has(paused) {
+		c.rcvBuf = max(c.rcvBuf, min(grown, most, s.receiveShare(c)))
+	}
 }
 
 // delayACK starts the timer for an ACK that no segment has carried.

@@ -35,8 +35,47 @@ const longSpan = 64 << 10
 
 // spanLimit is more spans than whole segments of a usual size can need. It stops
 // tiny writes, a tiny MSS and SACKs of single octets from using memory without
-// bound.
-func (c *conn) spanLimit() uint32 { return 128 + 2*(c.flight()/max(uint32(c.mss), 512)) }
+// bound. Once all scoreboards together have many, it is what still lets a few
+// losses in a window be repaired.
+func (s *Stack) spanLimit(c *conn) uint32 {
+	if s.spansAreShort() {
+		return 4 + c.flight()/2048
+	}
+	return 128 + 2*(c.flight()/max(uint32(c.mss), 512))
+}
+
+func (s *Stack) spansAreShort() bool { return s.spans.used()-s.heldSpans > 4096+s.pool.limit/1024 }
+
+// boundSpans merges the spans of a scoreboard that is over a limit which has fallen.
+// Forgetting a SACK or suspecting more loss is safe: at worst data is sent again.
+func (s *Stack) boundSpans(c *conn, b *scoreboard) {
+	if b.spans > 6 {
+		s.mergeSurplusSpans(c, b)
+	}
+}
+
+func (s *Stack) mergeSurplusSpans(c *conn, b *scoreboard) {
+	if !s.spansAreShort() || b.spans <= s.spanLimit(c)+2 {
+		return
+	}
+	for r := b.bySeq.first; s.spans.next(r, bySeq) != 0; {
+		sp := s.spans.at(r)
+		next := sp.links[bySeq].next
+		other := s.spans.at(next)
+		if sp.Len()+other.Len() > longSpan {
+			r = next
+			continue
+		}
+		f := inFlight
+		if sp.fate == lost || other.fate == lost {
+			f = lost
+		}
+		sp.sentAt, sp.ordinal = s.now, b.lastOrdinal // it goes to the end of its list
+		s.setFate(b, r, f)
+		s.setFate(b, next, f)
+		s.absorbNext(b, r)
+	}
+}
 
 func (b *scoreboard) listOf(f fate) *spanList {
 	if f == lost {
@@ -91,16 +130,13 @@ func (s *Stack) forget(b *scoreboard, r, heir spanRef) {
 	}
 }
 
-// mayExtend reports whether what is sent at the given time should become part
-// of last, the transmission before it.
-func (b *scoreboard) mayExtend(c *conn, last *span, at Time) bool {
-	return last.Len() < longSpan && (last.sentAt == at || b.spans >= c.spanLimit()/2)
-}
+// savesSpans reports whether transmissions should share a span although their times differ.
+func (s *Stack) savesSpans(c *conn, b *scoreboard) bool { return b.spans >= s.spanLimit(c)/2 }
 
 // recordSent adds new sequence space, sent at the given time.
 func (s *Stack) recordSent(c *conn, b *scoreboard, block seg.Block, text cursor, at Time) {
 	if r := b.bySeq.last; r != 0 && r == b.inFlight.last {
-		if last := s.spans.at(r); !last.resent && b.mayExtend(c, last, at) {
+		if last := s.spans.at(r); !last.resent && last.Len() < longSpan && (last.sentAt == at || s.savesSpans(c, b)) {
 			last.untimed = last.untimed || last.sentAt != at
 			last.End, last.sentAt = block.End, at
 			return
@@ -121,7 +157,7 @@ func (s *Stack) recordResent(c *conn, b *scoreboard, r spanRef) {
 	sp := s.spans.at(r)
 	sp.sentAt, sp.ordinal, sp.resent = s.now, b.lastOrdinal, true
 	if prev := sp.links[bySeq].prev; prev != 0 && prev == sp.links[byTime].prev {
-		if last := s.spans.at(prev); last.resent && b.mayExtend(c, last, s.now) {
+		if last := s.spans.at(prev); last.resent && last.Len() < longSpan && (last.sentAt == s.now || s.savesSpans(c, b)) {
 			last.sentAt, last.ordinal = s.now, b.lastOrdinal
 			s.absorbNext(b, prev)
 		}
@@ -189,7 +225,7 @@ func (s *Stack) scoreCumulative(c *conn, x *sender, a *feedback, ack seg.Seq) {
 // is safe: at worst its data is sent again.
 func (s *Stack) scoreSACK(c *conn, x *sender, a *feedback, block seg.Block) {
 	b := &x.scoreboard
-	if b.spans >= c.spanLimit() {
+	if b.spans >= s.spanLimit(c) {
 		return
 	}
 	r, found := s.spans.seek(&b.bySeq, block.Start, [2]spanRef{b.topSacked, b.hint})

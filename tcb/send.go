@@ -11,9 +11,10 @@ func (s *Stack) emitData(c *conn, frame []byte) bool {
 		s.fallIdle(c) // the peer's window has kept us silent for an RTO
 	}
 	if c.sender == 0 {
-		return s.emitNew(c, frame, c.flight(), false)
+		return s.emitNew(c, nil, frame, c.flight(), false)
 	}
 	x := s.senders.at(c.sender)
+	s.boundSpans(c, &x.scoreboard)
 	switch {
 	case x.lostBytes > 0:
 		return s.emitLost(c, x, frame)
@@ -22,19 +23,25 @@ func (s *Stack) emitData(c *conn, frame []byte) bool {
 		return true
 	}
 	x.mustResend = false
-	return s.emitNew(c, frame, x.pipe(c), false)
+	return s.emitNew(c, x, frame, x.pipe(c), false)
 }
 
 // payloadRoom is Eff.snd.MSS less the SACK option that the segment will carry.
 func (s *Stack) payloadRoom(c *conn) uint32 {
-	room := uint32(c.mss)
-	if (c.reassembly != 0 || c.dsack.Len() > 0) && c.has(sackOK) {
-		s.out.NumSACK = 0
-		if s.writeSACK(&s.out, c); s.out.NumSACK > 0 {
-			room -= 4 + 8*uint32(s.out.NumSACK)
-		}
+	if c.reassembly == 0 && c.dsack == (seg.Block{}) {
+		return uint32(c.mss)
 	}
-	return room
+	return s.roomBesideSACK(c)
+}
+
+func (s *Stack) roomBesideSACK(c *conn) uint32 {
+	if s.out.NumSACK = 0; c.has(sackOK) {
+		s.writeSACK(&s.out, c)
+	}
+	if s.out.NumSACK == 0 {
+		return uint32(c.mss)
+	}
+	return uint32(c.mss) - 4 - 8*uint32(s.out.NumSACK)
 }
 
 // congestionAllows lets one segment go into an empty network whatever cwnd is.
@@ -57,50 +64,52 @@ func (s *Stack) nagleHolds(c *conn) bool {
 // for n octets that are less than a full segment (RFC 9293 §3.8.6.2.1; MUST-38,
 // SHLD-7). All data counts as pushed (MUST-60).
 func (s *Stack) worthSending(c *conn, n, backlog uint32) bool {
-	nagleAllows := !s.nagleHolds(c)
 	switch {
 	case n == 0:
 		return false
 	case c.has(probeOwed) || c.has(sendUrgent) && c.sndUp.After(c.sndNxt):
 		return true
 	case n < backlog:
-		return nagleAllows && n >= c.maxSndWnd/2
+		return !s.nagleHolds(c) && n >= c.maxSndWnd/2
 	case c.has(finQueued):
 		return true
 	}
-	return nagleAllows && c.events&(1<<EventWritable) == 0 // more is about to be written (SHLD-28)
+	return !s.nagleHolds(c) && c.events&(1<<EventWritable) == 0 // more is about to be written (SHLD-28)
 }
 
-// emitNew sends from SND.NXT. A tail probe needs only the peer's window.
-func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
-	backlog, room := c.backlog(), s.payloadRoom(c)
-	n := min(backlog, room, excess(c.sndWnd, c.flight())) // MUST-34, SHLD-15
-	fin := c.owesFIN() && n == backlog
+// emitNew sends from SND.NXT; x is the sender of c, or nil. A tail probe needs only
+// the peer's window.
+func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing bool) bool {
+	flight, room := c.flight(), s.payloadRoom(c)
+	backlog := excess(c.sndQueue.len, flight)
+	n := min(backlog, room, excess(c.sndWnd, flight)) // MUST-34, SHLD-15
+	fin := n == backlog && c.owesFIN()
 	switch {
 	case n == 0 && fin:
-	case n == 0 && backlog > 0 && c.has(probeOwed) && c.flight() == 0:
+	case n == 0 && backlog > 0 && c.has(probeOwed) && flight == 0:
 		s.emitWindowProbe(c, frame)
 		return true
 	case probing && n > 0:
 	case n < room && !s.worthSending(c, n, backlog), !s.congestionAllows(c, pipe, n):
 		return false
 	}
-	if c.flight() == 0 {
+	if flight == 0 {
 		c.progressAt, c.timerFrom = s.now, s.now
 		if c.unset(shortOut); n > 0 {
 			c.unsent = s.pool.start(&c.sndQueue)
 		}
-	} else if c.sentAt != s.now {
-		s.senderOf(c) // a second burst needs the scoreboard
+	} else if x == nil && c.sentAt != s.now {
+		x = s.senderOf(c) // a second burst needs the scoreboard
 	}
 	text := c.unsent
 	c.unsent = s.fill(c, frame, c.sndNxt, n, text, fin)
-	block := seg.Block{Start: c.sndNxt, End: c.sndNxt.Add(s.out.Len())}
-	c.sndNxt, c.sentAt = block.End, s.now
-	c.unset(probeOwed | probeOut)
+	block := seg.Block{Start: c.sndNxt, End: c.sndNxt.Add(n)}
 	if fin {
+		block.End++
 		c.set(finSent)
 	}
+	c.sndNxt, c.sentAt = block.End, s.now
+	c.unset(probeOwed | probeOut)
 	if n < room {
 		c.set(shortOut)
 	}
@@ -111,15 +120,14 @@ func (s *Stack) emitNew(c *conn, frame []byte, pipe uint32, probing bool) bool {
 			c.unset(cwrOwed)
 		}
 	}
-	if c.sender != 0 {
-		x := s.senders.at(c.sender)
+	if x != nil {
 		s.recordSent(c, &x.scoreboard, block, text, s.now)
 		if x.prrOut += n; n < room {
 			x.shortEnd = block.End
 		}
-	}
-	if !probing {
-		s.noteUse(c, pipe+n)
+		x.noteUse(c, pipe+n)
+	} else if c.earnsGrowth(pipe + n) {
+		s.senderOf(c).noteUse(c, pipe+n)
 	}
 	s.stats.BytesOut += uint64(n)
 	if s.becameWritable(c) {
@@ -192,7 +200,7 @@ func (s *Stack) emitLost(c *conn, x *sender, frame []byte) bool {
 // emitTailProbe is RFC 8985 §7.3: new data if there is any, or else the last
 // segment again.
 func (s *Stack) emitTailProbe(c *conn, x *sender, frame []byte) {
-	retransmit := !s.emitNew(c, frame, 0, true)
+	retransmit := !s.emitNew(c, x, frame, 0, true)
 	if retransmit {
 		r, room := x.bySeq.last, s.payloadRoom(c)
 		if c.has(finSent) {

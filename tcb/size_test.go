@@ -12,7 +12,7 @@ func TestRecordsStaySmall(t *testing.T) {
 	if got := unsafe.Sizeof(stub{}); got > 2*64 {
 		t.Errorf("a stub takes %d bytes, want at most two cache lines", got)
 	}
-	if got := unsafe.Sizeof(chunk{}); got != chunkBytes {
-		t.Errorf("a chunk takes %d bytes and is charged %d", got, chunkBytes)
+	if got := unsafe.Sizeof(block{}); got != blockBytes {
+		t.Errorf("a block takes %d bytes and is charged %d", got, blockBytes)
 	}
 }

@@ -29,6 +29,7 @@ type span struct {
 	// Reassembly.
 	fin  bool
 	data queue
+	cost uint32 // what it is charged to Limits.OutOfOrder
 }
 
 type spanList struct{ first, last spanRef }

@@ -142,6 +142,25 @@ func BenchmarkRequest(b *testing.B) {
 	}
 }
 
+// BenchmarkBulk sends one stream, which is acknowledged 32 segments at a time.
+func BenchmarkBulk(b *testing.B) {
+	w := newMemoryWorker(b, 1)
+	c, h, data := &w.clients[0], w.s.Next(0), make([]byte, 32*524)
+	b.SetBytes(int64(len(data)))
+	for b.Loop() {
+		if n, err := w.s.Send(h, data); n < len(data) {
+			b.Fatalf("Send took %d octets: %v", n, err)
+		}
+		for w.s.lookup(h).sndQueue.len > 0 {
+			for out := w.s.Output(w.out); out != nil; out = w.s.Output(w.out) {
+				c.ack = out.Seq.Add(out.Len())
+			}
+			w.now++
+			w.s.Input(w.now, c.compose(&w.in, seg.ACK, nil))
+		}
+	}
+}
+
 // BenchmarkTwoWorkers alternates each worker alone with both at once. As in the
 // engine, they are pinned and share nothing.
 func BenchmarkTwoWorkers(b *testing.B) {

@@ -65,7 +65,10 @@ type Stack struct {
 	cookiesUntil  Time
 	halfOpen      int
 	orphans       int
-	outOfOrder    int // octets charged to Limits.OutOfOrder
+	unread        int           // octets in receive queues
+	outOfOrder    int           // octets charged to Limits.OutOfOrder
+	heldSpans     int           // those of the spans that are in reassemblies
+	holder        reassemblyRef // where prune goes on in the ring of all reassemblies
 
 	stats Stats
 	_     [memoryPage]byte
@@ -78,7 +81,7 @@ func New(now Time, app Application, net Network, cfg Config) *Stack {
 	s.table.init()
 	s.wheel.init()
 	s.wheel.advance(now)
-	s.pool.limit = min(cfg.Limits.Memory/chunkBytes, math.MaxInt32)
+	s.pool.limit = min(cfg.Limits.Memory/blockBytes, maxBlocks) * blockBytes
 	s.initialBuffer = uint32(min(initialReceiveBuffer, cfg.Limits.ReceiveBuffer))
 	for cfg.Limits.ReceiveBuffer > 1<<16<<s.rcvShift {
 		s.rcvShift++
@@ -103,8 +106,11 @@ func (s *Stack) Advance(now Time) {
 			s.expire(s.conns.at(o.conn()))
 		}
 	}
+	if s.holder != 0 && s.pool.reached(reclaimFrom) {
+		s.prune(0, math.MaxInt)
+	}
 	s.feedStarved()
-	for range min(s.pending.len(), eventsPerTurn) {
+	for n := min(s.pending.len(), eventsPerTurn); n > 0 && s.pending.len() > 0; n-- {
 		if c := s.lookup(*s.pending.pop()); c != nil {
 			c.queued &^= inPending
 			s.dispatch(c)
@@ -122,12 +128,30 @@ func (s *Stack) Deadline() Time {
 }
 
 // enqueue adds c to one of the stack's queues unless it is there already.
-func enqueue(q *fifo[Handle], member queueSet, c *conn) {
+func (s *Stack) enqueue(q *fifo[Handle], member queueSet, c *conn) {
 	if c.queued&member == 0 {
 		c.queued |= member
+		if q.len() == len(q.ring) {
+			s.makeRoom(q)
+		}
 		*q.push() = c.handle()
 	}
 }
 
+// makeRoom drops the handles of connections that are gone from a full queue, so
+// that one which is not being served is still bounded by Limits.Connections.
+func (s *Stack) makeRoom(q *fifo[Handle]) {
+	end := q.tail
+	q.tail = q.head
+	for i := q.head; i != end; i++ {
+		if h := *q.slot(i); s.lookup(h) != nil {
+			*q.push() = h
+		}
+	}
+	if q.len() >= len(q.ring)/4*3 {
+		q.grow()
+	}
+}
+
 // schedule has Output look at c and then set its timer.
-func (s *Stack) schedule(c *conn) { enqueue(&s.ready, inReady, c) }
+func (s *Stack) schedule(c *conn) { s.enqueue(&s.ready, inReady, c) }

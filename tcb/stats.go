@@ -99,11 +99,13 @@ type Stats struct {
 	Undone                                            uint64 // responses to loss that proved spurious
 
 	// What happened at a limit, besides the drops.
-	OpensRefused    uint64 // active opens
-	TimeWaitSkipped uint64
-	OrphansReset    uint64
-	Evicted         uint64 // stalled connections, while memory was short
-	RepliesSkipped  uint64 // because Output was not keeping up
+	OpensRefused          uint64 // active opens
+	OpensRefusedForMemory uint64 // those of them that met Limits.Memory and not Limits.Connections
+	OutOfOrderPruned      uint64 // ranges beyond a hole that made way for other data
+	TimeWaitSkipped       uint64
+	OrphansReset          uint64
+	Evicted               uint64 // stalled connections, while memory was short
+	RepliesSkipped        uint64 // because Output was not keeping up
 
 	RTTSum time.Duration // of the samples in RTTs
 
@@ -122,7 +124,7 @@ func (s *Stack) Stats() Stats {
 	st.Limits = s.cfg.Limits
 	st.Used = Limits{
 		Connections: s.conns.used(), HalfOpen: s.halfOpen, TimeWait: st.states[TimeWait], Orphans: s.orphans,
-		Memory: s.pool.chunks.used() * chunkBytes, OutOfOrder: s.outOfOrder,
+		Memory: s.pool.used, OutOfOrder: s.outOfOrder,
 	}
 	return st
 }

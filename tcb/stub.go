@@ -12,7 +12,7 @@ type stubRef uint32
 type position struct {
 	sndNxt, rcvNxt seg.Seq
 	tsRecent       seg.Timestamp
-	flags          connFlags // those agreed
+	flags          connFlags // those agreed, and narrowStart
 }
 
 // stub is the small stand-in for a TCB at both ends of its life: SYN-RECEIVED
@@ -54,7 +54,7 @@ func (s *Stack) emptyStub(st *stub) {
 	s.wheel.stop(st.timer)
 	s.releaseRoute(&st.route)
 	if st.text != 0 {
-		s.pool.chunks.release(st.text)
+		s.pool.release(st.text)
 	}
 	st.timer, st.text = 0, 0
 	s.stats.states[st.state]--
@@ -91,7 +91,7 @@ func (s *Stack) stubReply(st *stub, p *Path) *seg.Segment {
 	s.address(out, &st.flow, &st.hop, st.route)
 	out.Seq, out.Ack, out.Flags = st.sndNxt, st.rcvNxt, seg.ACK
 	out.TTL, out.DSCP = st.ttl, st.dscp
-	out.Window = s.synWindow()
+	out.Window = s.synWindow(st.flags)
 	if st.flags&scaleOK != 0 {
 		out.Window = uint16((uint32(out.Window) + 1<<s.rcvShift - 1) >> s.rcvShift)
 	}
@@ -124,7 +124,7 @@ func (s *Stack) stubTakesReset(st *stub, in *seg.Segment) bool {
 	case offset == 0:
 		s.stats.ResetsReceived++
 		return true
-	case offset < uint32(s.synWindow()):
+	case offset < uint32(s.synWindow(st.flags)):
 		s.stubRefuses(st, dropReset)
 	default:
 		s.drop(dropReset)

@@ -112,10 +112,20 @@ func (c *conn) giveUpAt() Time {
 // arm makes sure that the wheel looks at c in time. Deadlines that move later
 // leave the wheel alone, so a busy connection touches it once per RTO.
 func (s *Stack) arm(c *conn) {
+	if c.awaitsOneACK() && c.armedAt <= min(c.timerFrom+Time(min(minVariance, worstAckDelay)), c.ackAt, c.appAt) {
+		return // neither a retransmission nor a probe comes sooner
+	}
 	_, at := s.nextTimeout(c)
 	if at = min(at, c.ackAt, c.appAt); at < c.armedAt {
 		c.armedAt, c.timer = at, s.wheel.set(c.timer, owner(c.ref), at)
 	}
+}
+
+// awaitsOneACK reports the state after a short reply, in which only its
+// retransmission is timed.
+func (c *conn) awaitsOneACK() bool {
+	return c.state == Established && c.sender == 0 && c.flight()-1 < uint32(c.mss) &&
+		c.userTimeout == 0 && c.progressAt == c.timerFrom
 }
 
 func (s *Stack) expire(c *conn) {
@@ -193,7 +203,7 @@ func (s *Stack) retransmitTimeout(c *conn) {
 		c.retransmits++
 		return
 	}
-	if s.pool.exhausted() && s.evictStalled(c) {
+	if s.evictStalled(c) {
 		return
 	}
 	c.backOff()
@@ -212,22 +222,12 @@ func (s *Stack) retransmitTimeout(c *conn) {
 	s.respondToTimeout(c, s.senderOf(c))
 }
 
-// evictStalled aborts c if it holds data that the peer has long not taken.
-func (s *Stack) evictStalled(c *conn) bool {
-	if c.sndQueue.len == 0 || s.now.Sub(c.progressAt) <= stallLimit {
-		return false
-	}
-	s.stats.Evicted++
-	s.abort(c, ErrEvicted)
-	return true
-}
-
 // persistTimeout probes a zero window (MUST-35, MUST-36) or overrides
 // silly-window avoidance. Neither is a sign of congestion.
 func (s *Stack) persistTimeout(c *conn) {
 	c.timerFrom = s.now
 	if c.sndWnd == 0 {
-		if s.pool.short() && s.evictStalled(c) { // RFC 6429 §4
+		if s.evictStalled(c) {
 			return
 		}
 		c.backOff()

@@ -86,14 +86,14 @@ func (s *Stack) arrivesTimeWait(r stubRef, in *seg.Segment) {
 	case in.Len() > 0 && in.Flags&seg.ACK != 0:
 		// Data and FINs cannot start a loop of ACKs, so each is answered.
 		s.stubAck(st)
-		if !acceptable(in, st.rcvNxt, uint32(s.synWindow())) {
+		if !acceptable(in, st.rcvNxt, uint32(s.synWindow(st.flags))) {
 			s.drop(dropSequence)
 			return
 		}
 		if s.drop(dropAfterFIN); in.Flags&seg.FIN != 0 && in.Seq == st.rcvNxt {
 			s.armStub(r, 2*s.cfg.MSL)
 		}
-	case !acceptable(in, st.rcvNxt, uint32(s.synWindow())):
+	case !acceptable(in, st.rcvNxt, uint32(s.synWindow(st.flags))):
 		s.stubRefuses(st, dropSequence)
 	case in.Flags&seg.ACK == 0:
 		s.drop(dropNoACK)

@@ -91,8 +91,8 @@ func TestWorkForOneByteFragments(t *testing.T) {
 				m.pass(time.Second)
 				for i := range fragments {
 					m.tellBounded(m.data(1+stride*place(i), 1))
-					if used := m.pool.chunks.used(); used > 100+hugeWindow/1024 {
-						t.Fatalf("%d fragments pin %d chunks", i, used)
+					if used := m.pool.blocks.used(); used > 100+hugeWindow/1024 {
+						t.Fatalf("%d fragments pin %d blocks", i, used)
 					}
 				}
 				if m.must(m.CheckInvariants()); m.outOfOrder < fragments/8 {
