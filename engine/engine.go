@@ -148,17 +148,19 @@ func (e *Engine) hurry() {
 	}
 }
 
-func (e *Engine) stop(cause error) {
+// stop reports whether the engine was still running.
+func (e *Engine) stop(cause error) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.err != nil {
-		return
+		return false
 	}
 	e.err = cause
 	for _, w := range e.workers {
 		w.stop(cause)
 	}
 	go e.release()
+	return true
 }
 
 func (e *Engine) release() {
@@ -173,19 +175,34 @@ func (e *Engine) release() {
 }
 
 // Close stops the engine and releases all that it holds. Connections that the
-// program has closed get up to two seconds to deliver their data; all others are
-// reset. It returns nil, or the failure that had stopped the engine already.
+// program has closed get up to two seconds to deliver their data, and open ones
+// 300 ms before they are reset. It returns an error if that lost data which had been
+// accepted for sending, or had arrived and was held back from the program.
+//
+// If the engine has stopped already, it returns the failure that stopped it, or nil.
 func (e *Engine) Close() error {
-	e.stop(net.ErrClosed)
+	first := e.stop(net.ErrClosed)
 	<-e.done
 	if err := e.Err(); err != net.ErrClosed {
 		return err
 	}
+	if n := e.connectionsCut(); first && n > 0 {
+		return fmt.Errorf("closing the engine cut short the data of %d of its connections: call Shutdown to wait for them", n)
+	}
 	return nil
 }
 
+// connectionsCut may be called once the workers have ended.
+func (e *Engine) connectionsCut() (n int) {
+	for _, w := range e.workers {
+		n += w.shutdown.cut
+	}
+	return n
+}
+
 // Shutdown closes the listeners, calls [Handler.OnShutdown] for each connection,
-// waits until all have ended and then closes the engine. If ctx ends first, the
+// and waits until all have ended, or have been closed by the program and have had
+// everything acknowledged. Then it closes the engine. If ctx ends first, the
 // remaining connections are reset and its error is returned.
 func (e *Engine) Shutdown(ctx context.Context) error {
 	e.mu.Lock()
@@ -202,31 +219,31 @@ func (e *Engine) Shutdown(ctx context.Context) error {
 		if ctx.Err() != nil {
 			e.fail(net.ErrClosed)
 			<-e.done
-			return fmt.Errorf("connections were still open: %w", ctx.Err())
+			return fmt.Errorf("connections were still open, and %d lost data: %w", e.connectionsCut(), ctx.Err())
 		}
 	}
 	return e.Close()
 }
 
-// awaitDrained waits a moment, and reports whether no worker has a connection.
+// awaitDrained waits a moment, and reports whether every worker has drained.
 func (e *Engine) awaitDrained(ctx context.Context) bool {
-	open := make(chan int, len(e.workers))
+	answers := make(chan bool, len(e.workers))
 	for _, w := range e.workers {
-		if w.Do(func() { open <- w.open }) != nil {
+		if w.Do(func() { answers <- w.drained() }) != nil {
 			return true // the engine is stopping anyway
 		}
 	}
-	total := 0
+	all := true
 	for range e.workers {
 		select {
-		case n := <-open:
-			total += n
+		case drained := <-answers:
+			all = all && drained
 		case <-ctx.Done():
 			return false
 		}
 	}
-	if total > 0 {
+	if !all {
 		time.Sleep(drainPoll)
 	}
-	return total == 0
+	return all
 }

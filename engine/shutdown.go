@@ -13,6 +13,10 @@ const (
 	// closed behind, as the kernel would go on sending it after exit.
 	lingerFor = 2 * time.Second
 
+	// ackGrace is how long it waits for a connection that is still open: time
+	// enough for an acknowledgment that is on its way.
+	ackGrace = 300 * time.Millisecond
+
 	// drainPoll is how often Shutdown counts the connections.
 	drainPoll = 5 * time.Millisecond
 
@@ -25,9 +29,12 @@ const (
 // [Engine.Shutdown], and then stopping.
 type shutdown struct {
 	begun    bool
-	cause    error // set when stopping
-	lingerTo tcb.Time
+	cause    error    // set when stopping
+	since    tcb.Time // when that was
+	cutting  bool     // what the program had aborted before is gone
 	finished bool
+
+	cut int // connections that lost data to the stop
 
 	walk walk
 }
@@ -57,15 +64,19 @@ func (w *Worker) beginDraining() {
 	}
 }
 
+// drained reports whether all that is left is closed and acknowledged, and only
+// waits for the peer's FIN.
+func (w *Worker) drained() bool {
+	st := w.stack.Stats()
+	return w.open == st.Used.Orphans && w.open == st.InState(tcb.FinWait2)
+}
+
 func (w *Worker) beginStopping(cause error) {
 	s := &w.shutdown
 	if s.cause != nil {
 		return
 	}
-	s.begun, s.cause, s.lingerTo = true, cause, w.now
-	if cause == net.ErrClosed {
-		s.lingerTo = w.now.Add(lingerFor)
-	}
+	s.begun, s.cause, s.since = true, cause, w.now
 	for _, b := range w.bindings.byTag {
 		if b != nil && b.server != nil {
 			w.unlisten(b)
@@ -80,35 +91,66 @@ func (w *Worker) continueShutdown() bool {
 	if s.cause == nil {
 		return w.continueWalk(w.announceShutdown)
 	}
-	lingering := w.now < s.lingerTo && !w.hurry.Load()
+	s.cutting = true
 	more := w.continueWalk(func(c Conn) {
-		if !lingering || !stillDelivering(c) {
+		if !w.spares(c) {
 			_ = c.Abort() // it exists
 		}
 	})
-	if !more && w.open > 0 {
-		s.walk = walk{}
+	if more {
+		return true
 	}
-	if w.open == 0 {
+	s.walk = walk{}
+	if st := w.stack.Stats(); w.open == st.InState(tcb.FinWait2) {
 		w.flushForGood()
+		w.forgetConnections()
 		s.finished = true
 	}
-	return more || s.finished
+	return s.finished
+}
+
+// spares reports whether a worker that is stopping leaves c alone for now.
+func (w *Worker) spares(c Conn) bool {
+	st, _ := c.Status()
+	if _, onLink := w.stack.Tag(c.handle); onLink && st.State == tcb.FinWait2 {
+		return true // for forgetConnections
+	}
+	if w.shutdown.cause != net.ErrClosed || w.hurry.Load() {
+		return false
+	}
+	waited, held := w.now.Sub(w.shutdown.since), w.streams.holdings(c)
+	if held.closing || st.State == tcb.FinWait1 || st.State == tcb.Closing || st.State == tcb.LastAck {
+		return waited < lingerFor
+	}
+	return waited < ackGrace && held.unsent+st.Unsent+st.Unacknowledged > 0
+}
+
+// forgetConnections ends the connections whose peers have everything, FIN included.
+// Their resets are never transmitted: some systems would drop what is still unread.
+func (w *Worker) forgetConnections() {
+	for h := w.stack.Next(0); h != 0; h = w.stack.Next(h) {
+		_ = w.stack.Abort(h) // it exists
+	}
+	for w.stack.Stats().Used.Connections > 0 {
+		w.stack.Advance(w.now)
+	}
+	for w.stack.RepliesWaiting() > 0 {
+		w.stack.Output(nil) // they have no payload
+	}
 }
 
 // noteEnd counts a connection's end, and returns the error for OnClose.
-func (w *Worker) noteEnd(_ Conn, err error) error {
+func (w *Worker) noteEnd(c Conn, err error) error {
 	w.counters.Ended(err)
-	if cause := w.shutdown.cause; cause != nil && err == tcb.ErrAborted {
-		return cause
+	s := &w.shutdown
+	if s.cause == nil || err != tcb.ErrAborted {
+		return err
 	}
-	return err
-}
-
-func stillDelivering(c Conn) bool {
 	st, _ := c.Status()
-	return st.State == tcb.FinWait1 || st.State == tcb.Closing || st.State == tcb.LastAck ||
-		c.Worker().streams.holdsClosedData(c)
+	if held := w.streams.holdings(c); s.cutting && !held.aborted && held.unsent+st.Undelivered+st.Unread > 0 {
+		s.cut++
+	}
+	return s.cause
 }
 
 // flushForGood sends the last resets, giving a stuck device a moment at most.

@@ -10,15 +10,9 @@ import (
 	"github.com/xdptcp/xdptcp/engine/internal/stream"
 )
 
-const (
-	// closePatience is how long a closed connection waits for a peer that takes
-	// none of the data that TCP has had no room for.
-	closePatience = 2 * time.Minute
-
-	// resetPatience is how long written data that makes no progress may hold
-	// back the reset that reports unread data.
-	resetPatience = 2 * time.Second
-)
+// closePatience is how long a closed connection waits for a peer that takes none
+// of the data that TCP has had no room for, or that a reset is to follow.
+const closePatience = 2 * time.Minute
 
 // workerSide is the worker's side of a TCPConn.
 //
@@ -28,11 +22,11 @@ type workerSide struct {
 	conn     Conn
 	dialling chan<- error // until the outcome has been sent
 
-	closing   bool
-	closedAt  time.Duration
-	giveUpAt  time.Duration
-	resetOwed bool
-	left      int // bytes not yet acknowledged, when last seen
+	closing  bool
+	gaveUp   bool // on delivering what was written
+	closedAt time.Duration
+	giveUpAt time.Duration
+	left     int // bytes not yet acknowledged, when last seen
 }
 
 // streams joins a worker's TCPConns to the handler API.
@@ -71,6 +65,8 @@ func (s *streams) handler(o Options) Handler {
 		OnEOF:       func(c Conn) { s.of(c).receiveEOF() },
 		OnWritable:  func(c Conn) { s.of(c).serve() },
 		OnTimer:     func(c Conn) { s.of(c).serve() },
+		OnDelivered: func(c Conn) { s.of(c).serve() },
+		OnFail:      func(c Conn, err error) { s.of(c).fail(err) },
 		OnUrgent:    func(c Conn) { s.of(c).noteUrgent() },
 		OnSoftError: func(c Conn, err error) { s.of(c).noteSoftError(err) },
 		OnClose: func(c Conn, err error) {
@@ -158,13 +154,31 @@ func (c *TCPConn) noteSoftError(err error) {
 	}
 }
 
+// fail ends writing. Reading goes on until TCP has no more.
+func (c *TCPConn) fail(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.endWriting(err)
+}
+
 func (c *TCPConn) end(err error) {
 	c.reportDial(err)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.ended, c.err, c.urgentOut = true, err, 0
-	c.out.Truncate(0)
+	c.endWriting(err)
+	c.ended = true
 	c.wake(&c.reader)
+}
+
+func (c *TCPConn) endWriting(err error) {
+	if c.out.Len() > 0 && c.linger != 0 || c.gaveUp {
+		// TCP counts only its own queue, and takes our giving up for the program's abort.
+		if st, _ := c.conn.Status(); st.Undelivered == 0 || c.gaveUp {
+			c.worker.counters.Undelivered++
+		}
+	}
+	c.err, c.urgentOut = err, 0
+	c.out.Truncate(0)
 	c.wake(&c.writer)
 }
 
@@ -219,23 +233,26 @@ func (c *TCPConn) continueClosing() {
 	if first {
 		c.closing, c.closedAt = true, now
 	}
-	switch {
-	case c.linger >= 0:
+	if c.linger >= 0 {
 		c.giveUpAt = c.closedAt + c.linger
-	case (first || progressed || !c.resetOwed) && c.unread:
-		c.giveUpAt = now + resetPatience
-	case first || progressed:
+	} else if first || progressed {
 		c.giveUpAt = now + closePatience
 	}
-	c.resetOwed = c.unread || c.linger == 0
+	resetOwed := c.unread || c.linger == 0
 	delivered, overdue := left == 0, now >= c.giveUpAt && now > c.closedAt
 	switch {
-	case delivered && c.resetOwed, overdue && !delivered:
+	case st.Err != nil, delivered && resetOwed:
 		_ = c.conn.Abort()
-	case c.resetOwed || st.Unread > 0: // no event tells of the delivery, or that a pause has drained
+	case overdue && !delivered:
+		c.gaveUp = c.linger != 0
+		_ = c.conn.Abort()
+	case st.Unread > 0: // no event tells that a pause has drained
 		_ = c.conn.SetTimer(min(max((now-c.closedAt)/2, time.Millisecond), max(c.giveUpAt-now, 1)))
+	case resetOwed && c.out.Len() == 0:
+		_ = c.conn.AwaitDelivery()
+		fallthrough
 	case c.out.Len() > 0:
-		_ = c.conn.SetTimer(c.giveUpAt - now)
+		_ = c.conn.SetTimer(max(c.giveUpAt-now, 1))
 	default:
 		_ = c.conn.Close()
 		if _ = c.conn.StopTimer(); c.linger > 0 && !delivered {
@@ -244,14 +261,21 @@ func (c *TCPConn) continueClosing() {
 	}
 }
 
-// holdsClosedData reports whether conn is a closed TCPConn that has yet to give
-// TCP its data or its reset.
-func (s *streams) holdsClosedData(conn Conn) bool {
+// holdings is what a TCPConn knows of its end and TCP does not.
+type holdings struct {
+	unsent  int
+	closing bool // with data or a reset still to give to TCP
+	aborted bool // by the program
+}
+
+// holdings returns the zero value if conn is no TCPConn.
+func (s *streams) holdings(conn Conn) holdings {
 	if s == nil || s.of(conn) == nil {
-		return false
+		return holdings{}
 	}
 	c := s.of(conn)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.closing && (c.out.Len() > 0 || c.resetOwed)
+	aborted := c.closed && c.linger == 0
+	return holdings{c.out.Len(), c.closing && (c.out.Len() > 0 || c.unread || aborted), aborted}
 }

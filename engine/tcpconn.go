@@ -30,7 +30,8 @@ type TCPConn struct {
 	mu             sync.Mutex
 	in, out        stream.Buffer
 	reader, writer stream.Waiter
-	posted         bool // the worker has been asked to look at it
+	posted         bool  // the worker has been asked to look at it
+	stopErr        error // why it could not be
 
 	// Set by the program.
 	closed, readClosed, writeClosed bool
@@ -40,7 +41,7 @@ type TCPConn struct {
 
 	// Set by the worker.
 	paused, eof, ended bool
-	err                error // why it ended
+	err                error // why it failed, which may be known before it has ended
 	errReported        bool
 	received, urgentIn int64 // offsets in the peer's stream
 	softErr            error // not yet put in softErrs
@@ -81,11 +82,11 @@ func (c *TCPConn) opError(op string, err error) error {
 func (c *TCPConn) post() {
 	if !c.posted && !c.ended {
 		c.posted = true
-		_ = c.worker.mail.post(letter{serve: c})
+		c.stopErr = c.worker.mail.post(letter{serve: c})
 	}
 }
 
-// Read implements [net.Conn]. Up to 128 KiB that arrived before a reset is read first.
+// Read implements [net.Conn]. What arrived before a reset or a timeout is read first.
 func (c *TCPConn) Read(p []byte) (int, error) {
 	c.readMu.Lock()
 	defer c.readMu.Unlock()
@@ -138,10 +139,13 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 			return n, c.opError("write", err)
 		}
 		if taken := c.out.Write(p[n:]); taken > 0 {
+			if c.post(); c.stopErr != nil {
+				c.out.Truncate(c.out.Len() - taken)
+				return n, c.opError("write", c.stopErr)
+			}
 			if n += taken; urgent {
 				c.urgentOut = c.out.Len()
 			}
-			c.post()
 		}
 		if n == len(p) {
 			return n, nil
@@ -158,7 +162,7 @@ func (c *TCPConn) writeError() error {
 	case c.err != nil && (!c.errReported || !errors.Is(c.err, syscall.ECONNRESET)):
 		c.errReported = true
 		return c.err
-	case c.writeClosed || c.ended:
+	case c.writeClosed || c.ended || c.err != nil:
 		return syscall.EPIPE
 	}
 	return nil

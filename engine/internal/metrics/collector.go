@@ -154,6 +154,8 @@ func (s scrape) collectStack(worker string, p *Stack) {
 	for how, n := range p.endings {
 		s.counter("connections_closed_total", n, worker, endingNames[how])
 	}
+	s.counter("connections_lost_data_total", p.TCP.Undelivered+p.Undelivered, worker, "undelivered")
+	s.counter("connections_lost_data_total", p.TCP.UnreadDropped, worker, "unread")
 	for cause, n := range p.TCP.Retransmits() {
 		s.counter("retransmits_total", n, worker, cause)
 	}

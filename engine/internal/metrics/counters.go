@@ -47,6 +47,7 @@ func (l *Link) EachDrop(report func(layer, reason string, n uint64)) {
 type Stack struct {
 	TCP            tcb.Stats // filled in for a snapshot
 	PortsExhausted uint64
+	Undelivered    uint64 // TCPConns that lost written data, besides those that TCP counts
 	endings        [len(endingNames)]uint64
 }
 

@@ -60,6 +60,7 @@ func describeAll(on int, describe func(name, help string, labels ...string)) {
 	describe("drops_total", "Frames discarded. Those of the XDP program have no worker.", "worker", "layer", "reason")
 	describe("connections", "Connections and listeners in each state.", "worker", "state")
 	describe("connections_closed_total", "Connections that have ended, and dials that failed.", "worker", "reason")
+	describe("connections_lost_data_total", "Connections that lost data although the program did not abort them.", "worker", "data")
 	describe("retransmits_total", "Segments sent again.", "worker", "cause")
 	describe("congestion_events_total", "Reductions of a congestion window.", "worker", "cause")
 	describe("limit_hits_total", "Work refused or cut short at a limit, besides dropped frames.", "worker", "limit")

@@ -183,7 +183,7 @@ func (s *httpServer) onWritable(c engine.Conn) {
 
 func (s *httpServer) onShutdown(c engine.Conn) {
 	if x := s.unpark(c); x.idle() {
-		closeGently(c)
+		hangUp(c) // a drain does not wait for an idle client to close
 	} else {
 		x.last = true
 		s.park(c, x)
@@ -207,11 +207,15 @@ func (s *httpServer) write(c engine.Conn, x *exchange) bool {
 		}
 	}
 	x.reply, x.sent = noReply, 0
-	if r.closes || x.last && x.idle() {
+	switch {
+	case x.last && x.idle():
+		hangUp(c)
+	case r.closes:
 		closeGently(c)
-		return false
+	default:
+		return true
 	}
-	return true
+	return false
 }
 
 func closeGently(c engine.Conn) {
