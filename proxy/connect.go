@@ -73,7 +73,7 @@ func dial(w *engine.Worker, to netip.AddrPort, h *engine.Handler, locals []netip
 
 // softError gives up a connect that ICMP says will not get through.
 func (r *relay) softError(c engine.Conn, err error) {
-	if r.sessionOf(c).phase == connecting && !errors.Is(err, syscall.ETIMEDOUT) {
+	if s := r.sessionOf(c); s != nil && s.phase == connecting && !errors.Is(err, syscall.ETIMEDOUT) {
 		_ = c.Abort()
 	}
 }

@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"errors"
-	"net"
 	"net/netip"
 	"time"
 
@@ -13,8 +11,9 @@ import (
 const (
 	headerTimeout = 5 * time.Second
 
-	// flushTimeout bounds how long a reset waits behind data that precedes it.
-	flushTimeout = 2 * time.Second
+	// The moment of delivery is asked for once in this many bytes. Less than that
+	// seldom waits, and would cost an event for each message.
+	deliveryStep = 4 << 10
 )
 
 // relay is one worker's share of the proxy.
@@ -44,16 +43,19 @@ func newRelay(w *engine.Worker, log *connectionLog) *relay {
 	return r
 }
 
+// sessionOf returns nil for a connection that lingers.
 func (r *relay) sessionOf(c engine.Conn) *session { return *r.sessions.Of(c) }
 
 // handler has what both sides do alike.
 func (r *relay) handler(at side) engine.Handler {
 	return engine.Handler{
-		OnData:     func(c engine.Conn, data []byte) int { return r.forward(r.sessionOf(c), at, data) },
-		OnWritable: func(c engine.Conn) { r.writable(r.sessionOf(c), at) },
-		OnEOF:      func(c engine.Conn) { r.passFIN(r.sessionOf(c), at) },
-		OnTimer:    func(c engine.Conn) { r.timeOut(r.sessionOf(c), at) },
-		OnClose:    func(c engine.Conn, err error) { r.closed(r.sessionOf(c), c, at, err) },
+		OnData:      func(c engine.Conn, data []byte) int { return r.forward(r.sessionOf(c), at, data) },
+		OnWritable:  func(c engine.Conn) { r.writable(r.sessionOf(c), at) },
+		OnEOF:       func(c engine.Conn) { r.passFIN(r.sessionOf(c), at) },
+		OnDelivered: func(c engine.Conn) { r.delivered(r.sessionOf(c), c) },
+		OnFail:      func(c engine.Conn, err error) { r.failed(r.sessionOf(c), c, at, err) },
+		OnTimer:     func(c engine.Conn) { r.timeOut(r.sessionOf(c)) },
+		OnClose:     func(c engine.Conn, err error) { r.closed(r.sessionOf(c), c, at, err) },
 	}
 }
 
@@ -123,32 +125,56 @@ func (r *relay) releaseParser(s *session) {
 // forward takes only what the other side has room for. The engine keeps the rest
 // and closes the window, which is all the back-pressure there needs to be.
 func (r *relay) forward(s *session, from side, data []byte) int {
-	switch s.phase {
-	case readingHeader:
+	switch {
+	case s == nil:
+		return len(data)
+	case s.phase == readingHeader:
 		return r.readHeader(s, data)
-	case relaying, halfClosed:
-		n, _ := s.conns[from.other()].Send(data)
-		s.bytes[from] += uint64(n)
-		s.frontend.shards[r.index].bytes[from] += uint64(n)
-		s.backend.shards[r.index].bytes[from] += uint64(n)
-		s.lastActive = r.worker.Now()
-		return n
+	case s.phase != relaying && s.phase != halfClosed:
+		return 0
 	}
-	return 0
+	to := s.conns[from.other()]
+	n, err := to.Send(data)
+	if err != nil {
+		// A peer may not read what is left for it until it has finished writing.
+		// The reset that follows tells it of the loss.
+		return len(data)
+	}
+	if s.bytes[from]%deliveryStep+uint64(n) >= deliveryStep {
+		_ = to.AwaitDelivery()
+	}
+	s.bytes[from] += uint64(n)
+	s.frontend.shards[r.index].bytes[from] += uint64(n)
+	s.backend.shards[r.index].bytes[from] += uint64(n)
+	s.lastActive = r.worker.Now()
+	return n
 }
 
 func (r *relay) writable(s *session, at side) {
-	s.lastActive = r.worker.Now()
-	_ = s.conns[at.other()].Resume()
+	if s != nil {
+		s.lastActive = r.worker.Now()
+		_ = s.conns[at.other()].Resume()
+	}
+}
+
+func (r *relay) delivered(s *session, c engine.Conn) {
+	if s == nil {
+		resetIfDelivered(c)
+	} else {
+		s.lastActive = r.worker.Now()
+	}
 }
 
 func (r *relay) passFIN(s *session, from side) {
+	if s == nil {
+		return
+	}
 	switch s.phase {
 	case readingHeader:
 		r.abort(s, badHeader)
 	case relaying, halfClosed:
 		_ = s.conns[from.other()].CloseWrite()
-		s.phase, s.lastActive = halfClosed, r.worker.Now()
+		s.phase, s.sentFIN[from], s.lastActive = halfClosed, true, r.worker.Now()
 		r.watch(s)
 	}
 }
@@ -160,15 +186,31 @@ func (r *relay) watch(s *session) {
 	if s.phase == halfClosed && s.frontend.HalfClosedTimeout <= limit {
 		limit, why = s.frontend.HalfClosedTimeout, halfClosedTimeout
 	}
-	left := s.lastActive + limit - r.worker.Now()
-	if left <= 0 {
-		r.abort(s, why)
+	now := r.worker.Now()
+	if s.lastActive+limit <= now {
+		s.noteDelivery(now)
+	}
+	if left := s.lastActive + limit - now; left <= 0 {
+		r.expire(s, why)
 	} else if s.conns[client].SetTimer(left) != nil {
 		_ = s.conns[server].SetTimer(left)
 	}
 }
 
-func (r *relay) timeOut(s *session, at side) {
+// noteDelivery counts it as activity that a peer is taking what is queued for it.
+func (s *session) noteDelivery(now time.Duration) {
+	for _, c := range s.conns {
+		if st, _ := c.Status(); queued(&st) {
+			s.lastActive = max(s.lastActive, now-st.Stalled)
+			_ = c.AwaitDelivery()
+		}
+	}
+}
+
+func (r *relay) timeOut(s *session) {
+	if s == nil {
+		return
+	}
 	switch s.phase {
 	case readingHeader:
 		r.abort(s, badHeader)
@@ -176,64 +218,6 @@ func (r *relay) timeOut(s *session, at side) {
 		_ = s.conns[server].Abort()
 	case relaying, halfClosed:
 		r.watch(s)
-	case flushing:
-		r.passReset(s, at)
 	}
-}
-
-// passReset resets a side once it has what the other had sent before failing,
-// as it would have without a proxy. No event tells when that is, so it looks
-// at growing intervals.
-func (r *relay) passReset(s *session, to side) {
-	c, waited := s.conns[to], r.worker.Now()-s.lastActive
-	if st, _ := c.Status(); st.Unsent+st.Unacknowledged > 0 && waited < flushTimeout {
-		_ = c.SetTimer(max(waited/2, time.Millisecond))
-		return
-	}
-	r.abort(s, s.outcome)
-}
-
-func (r *relay) abort(s *session, why outcome) {
-	if s.phase != ending {
-		s.phase, s.outcome = ending, why
-	}
-	_ = s.conns[client].Abort()
-	_ = s.conns[server].Abort()
-}
-
-func (r *relay) closed(s *session, c engine.Conn, at side, err error) {
-	*r.sessions.Of(c), s.conns[at] = nil, engine.Conn{}
-	if at == server {
-		s.backend.shards[r.index].open.Add(-1)
-	}
-	switch {
-	case s.phase >= flushing:
-	case errors.Is(err, net.ErrClosed):
-		r.abort(s, stopped)
-	case s.phase == connecting && at == server:
-		r.retry(s, err)
-	case s.phase <= connecting:
-		r.abort(s, clientFailed)
-	case err == nil:
-		r.watch(s)
-	default:
-		s.phase, s.outcome, s.lastActive = flushing, clientFailed, r.worker.Now()
-		if at == server {
-			s.outcome = backendFailed
-			s.backend.shards[r.index].failures[broken]++
-		}
-		r.passReset(s, at.other())
-	}
-	if s.conns == [2]engine.Conn{} {
-		r.finish(s)
-	}
-}
-
-func (r *relay) finish(s *session) {
-	shard := &s.frontend.shards[r.index]
-	shard.outcomes[s.outcome]++
-	shard.open.Add(-1)
-	r.log.add(r.index, s, r.worker.Now())
-	r.releaseParser(s)
-	r.freeSessions.put(s)
+	r.finishIfOver(s)
 }

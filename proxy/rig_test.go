@@ -53,6 +53,9 @@ func (r *rig) must(err error) {
 
 // expand replaces FAR4 and FAR6 by the other namespace's addresses, and OWN4 by the proxy's.
 func (r *rig) expand(text string) string {
+	if r.Pair == nil {
+		return text
+	}
 	return strings.NewReplacer("FAR4", r.Client.IPv4.String(), "FAR6", "["+r.Client.IPv6.String()+"]", "OWN4", r.Server.IPv4.String()).Replace(text)
 }
 
@@ -71,7 +74,7 @@ func (r *rig) parse(text string) *Config {
 func (r *rig) start(text string) {
 	r.t.Helper()
 	if r.engine == nil {
-		r.engine = enginetest.Open(r.t, r.Server, engine.Config{})
+		r.engine = enginetest.Open(r.t, r.Server, engine.Config{Metrics: r.registry})
 	}
 	var err error
 	r.proxy, err = Start(r.engine, r.parse(text), Options{Logger: slog.New(slog.NewTextHandler(&r.log, nil)), Metrics: r.registry, Resolver: r.resolver})

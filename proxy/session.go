@@ -24,7 +24,6 @@ const (
 	connecting
 	relaying
 	halfClosed
-	flushing // one side has failed, and what it had sent is still on its way to the other
 	ending
 )
 
@@ -42,12 +41,13 @@ const (
 	idleTimeout
 	halfClosedTimeout
 	stopped
+	evicted
 	numOutcomes
 )
 
 var outcomeNames = [numOutcomes]string{
 	"completed", "denied", "connection_limit", "no_backend", "bad_proxy_header",
-	"client_failed", "backend_failed", "idle_timeout", "half_closed_timeout", "shutdown",
+	"client_failed", "backend_failed", "idle_timeout", "half_closed_timeout", "shutdown", "evicted",
 }
 
 // failure is what went wrong with a backend.
@@ -65,13 +65,15 @@ const (
 
 var failureNames = [numFailures]string{"refused", "connect_timeout", "unreachable", "local_resources", "connection_limit", "broken"}
 
-// session is a client and its backend connection. It ends when both have closed.
+// session is a client and its backend connection. It ends when both have closed or
+// been left to linger.
 type session struct {
 	conns      [2]engine.Conn // zero when not open
 	bytes      [2]uint64      // by the side that sent them
 	lastActive time.Duration
 	phase      phase
-	outcome    outcome
+	outcome    outcome // the first thing that went wrong
+	sentFIN    [2]bool
 
 	frontend *frontend
 	backend  *backend // of conns[server], or the last one tried
