@@ -269,7 +269,7 @@ func TestFootprintCoversEveryRecord(t *testing.T) {
 	if n := inSlab[stub]() + either; n > perStub {
 		t.Errorf("a stub can take %d octets", n)
 	}
-	if n := 4*maxReplies*reply + 2*pageSize*blockBytes + 4096*inSlab[span]() + 1<<20; n > perStack {
+	if n := 4*maxReplies*reply + 2*pageSize*blockBytes + 1<<20; n > perStack {
 		t.Errorf("a stack can take %d octets", n)
 	}
 }

@@ -44,7 +44,7 @@ func (s *Stack) spanLimit(c *conn) uint32 {
 	return 128 + 2*(c.flight()/max(uint32(c.mss), 512))
 }
 
-func (s *Stack) spansAreShort() bool { return s.spans.used()-s.heldSpans > 4096+s.pool.limit/1024 }
+func (s *Stack) spansAreShort() bool { return s.spans.used()-s.heldSpans > s.pool.limit/1024 }
 
 // boundSpans merges the spans of a scoreboard that is over a limit which has fallen.
 // Forgetting a SACK or suspecting more loss is safe: at worst data is sent again.
