@@ -23,6 +23,29 @@ groups:
         annotations:
           summary: "{{ $labels.interface }} is down or has no carrier."
 
+      # A node that is not ready loses its traffic, and with that the evidence.
+      - alert: XdptcpDeaf
+        expr: max_over_time(xdptcp_deaf[5m]) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Frames steered on {{ $labels.interface }} reach no socket. The log gives the likely cause."
+
+      - alert: XdptcpTxStalled
+        expr: xdptcp_tx_stalled == 1 or increase(xdptcp_tx_stalls_total[10m]) > 2.5
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A queue of {{ $labels.interface }} sends nothing, or keeps stalling. See the log and dmesg."
+
+      - alert: XdptcpNotReady
+        expr: |
+          max by (instance) (xdptcp_ready) == 0
+          unless on (instance) (xdptcp_deaf == 1 or xdptcp_tx_stalled == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve its peers. /readyz and xdptcp doctor give the cause."
+
       - alert: XdptcpGenericMode
         expr: max by (instance, interface) (xdptcp_info{xdp_mode="generic"})
         for: 10m
@@ -46,20 +69,21 @@ groups:
         annotations:
           summary: "{{ $labels.interface }} loses over 0.1% of its frames on this host. See the drops by reason."
 
+      # TCP is counted under the first interface, whichever one its frames use.
       - alert: XdptcpRetransmitting
         expr: |
-          sum by (instance, interface) (rate(xdptcp_retransmits_total[5m]))
-          > 1 + 0.05 * sum by (instance, interface) (rate(xdptcp_frames_sent_total[5m]))
+          sum by (instance) (rate(xdptcp_retransmits_total[5m]))
+          > 1 + 0.05 * sum by (instance) (rate(xdptcp_frames_sent_total[5m]))
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "Over 5% of what {{ $labels.interface }} sends is retransmitted. Look for loss on the path."
+          summary: "Over 5% of what {{ $labels.instance }} sends is retransmitted. Look for loss on the path."
 
       - alert: XdptcpPoolNearlyFull
         expr: |
           max by (instance, pool) (
-            xdptcp_pool_used_entries{pool=~"connections|orphans"} / xdptcp_pool_limit_entries
-            or xdptcp_pool_used_bytes / xdptcp_pool_limit_bytes
+            xdptcp_pool_used_entries{pool=~"connections|orphans"} / (xdptcp_pool_limit_entries > 0)
+            or xdptcp_pool_used_bytes / (xdptcp_pool_limit_bytes > 0)
           ) > 0.9
         for: 5m
         labels: {severity: warning}

@@ -76,19 +76,23 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'xdptcp_retransmits_total{instance="a",interface="eth0"}', values: 0+100x10 2000+1000x30}
-      - {series: 'xdptcp_frames_sent_total{instance="a",interface="eth0"}', values: 0+10000x40}
+      - {series: 'xdptcp_retransmits_total{instance="a",interface="eth1"}', values: 0x40}
+      - {series: 'xdptcp_frames_sent_total{instance="a",interface="eth0"}', values: 0+10x40}
+      - {series: 'xdptcp_frames_sent_total{instance="a",interface="eth1"}', values: 0+10000x40}
     alert_rule_test:
-      - {alertname: XdptcpRetransmitting, eval_time: 10m}
+      - {alertname: XdptcpRetransmitting, eval_time: 14m}
       - alertname: XdptcpRetransmitting
         eval_time: 30m
         exp_alerts:
-          - exp_labels: {severity: warning, instance: "a", interface: "eth0"}
-            exp_annotations: {summary: "Over 5% of what eth0 sends is retransmitted. Look for loss on the path."}
+          - exp_labels: {severity: warning, instance: "a"}
+            exp_annotations: {summary: "Over 5% of what a sends is retransmitted. Look for loss on the path."}
 
   - interval: 1m
     input_series:
       - {series: 'xdptcp_pool_used_bytes{instance="a",pool="memory"}', values: 50x10 95x30}
       - {series: 'xdptcp_pool_limit_bytes{instance="a",pool="memory"}', values: 100x40}
+      - {series: 'xdptcp_pool_used_bytes{instance="a",interface="eth1",pool="memory"}', values: 0x40}
+      - {series: 'xdptcp_pool_limit_bytes{instance="a",interface="eth1",pool="memory"}', values: 0x40}
       - {series: 'xdptcp_pool_used_entries{instance="a",pool="time_wait"}', values: 100x40}
       - {series: 'xdptcp_pool_limit_entries{instance="a",pool="time_wait"}', values: 100x40}
     alert_rule_test:
@@ -155,3 +159,45 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: "a"}
             exp_annotations: {summary: "The configuration on disk was rejected. The log says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_deaf{instance="a",interface="eth0"}', values: 0x10 1 0 0 1 0x20}
+    alert_rule_test:
+      - {alertname: XdptcpDeaf, eval_time: 10m}
+      - alertname: XdptcpDeaf
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", interface: "eth0"}
+            exp_annotations: {summary: "Frames steered on eth0 reach no socket. The log gives the likely cause."}
+      - {alertname: XdptcpDeaf, eval_time: 30m}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_tx_stalled{instance="a",interface="eth0"}', values: 0x10 1x30}
+      - {series: 'xdptcp_tx_stalls_total{instance="a",interface="eth0"}', values: 0x10 1x30}
+      - {series: 'xdptcp_tx_stalled{instance="a",interface="eth1"}', values: 0x40}
+      - {series: 'xdptcp_tx_stalls_total{instance="a",interface="eth1"}', values: 0x4 1x5 2+1x30}
+    alert_rule_test:
+      - {alertname: XdptcpTxStalled, eval_time: 10m}
+      - alertname: XdptcpTxStalled
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", interface: "eth0"}
+            exp_annotations: {summary: "A queue of eth0 sends nothing, or keeps stalling. See the log and dmesg."}
+          - exp_labels: {severity: critical, instance: "a", interface: "eth1"}
+            exp_annotations: {summary: "A queue of eth1 sends nothing, or keeps stalling. See the log and dmesg."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_ready{instance="a",interface="eth0"}', values: 1x10 0x30}
+      - {series: 'xdptcp_deaf{instance="a",interface="eth0"}', values: 0x40}
+      - {series: 'xdptcp_ready{instance="b",interface="eth0"}', values: 1x10 0x30}
+      - {series: 'xdptcp_deaf{instance="b",interface="eth1"}', values: 0x10 1x30}
+    alert_rule_test:
+      - {alertname: XdptcpNotReady, eval_time: 10m}
+      - alertname: XdptcpNotReady
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a"}
+            exp_annotations: {summary: "a cannot serve its peers. /readyz and xdptcp doctor give the cause."}
