@@ -22,7 +22,7 @@ func (e *Engine) startInspection() {
 			workers[n] = inspected{w, seg.Link(on)}
 		}
 		err := e.layer.Do(func() error {
-			s, err := control.Listen(i.Index, workers)
+			s, err := control.Listen(i.Index, workers, func() control.Status { return e.status(on) })
 			if err == nil {
 				e.controls = append(e.controls, s)
 			}
@@ -32,6 +32,15 @@ func (e *Engine) startInspection() {
 			e.log.Warn("conns and capture will not work: allow the process unix sockets", "interface", i.Name, "error", err)
 		}
 	}
+}
+
+func (e *Engine) status(on int) control.Status {
+	i := e.layer.Interfaces()[on]
+	s := control.Status{XDPMode: i.XDPMode, ZeroCopy: i.ZeroCopy, WhyCopy: i.WhyCopy, Members: i.Members, Queues: i.Queues, Up: i.Up}
+	if err := e.Ready(); err != nil {
+		s.Problem = err.Error()
+	}
+	return s
 }
 
 func (e *Engine) stopInspection() {

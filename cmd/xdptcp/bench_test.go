@@ -52,3 +52,22 @@ func TestBenchFailsIfTheTargetNeverAnswers(t *testing.T) {
 	wantWords(t, p.stderr.String(), "never answered: connection refused")
 	benchCommand(t, pair.Client, "flood", at(pair.Server.IPv4, 80)).wantExit(exitUsage)
 }
+
+func TestBenchWaitsForTheCarrier(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	far := pair.Server
+	startServe(t, far)
+	must(t, far.Netlink.LinkSetDown(far.Link()))
+	start := func() *process {
+		return benchCommand(t, pair.Client, "rr", at(far.IPv4, 80), "--rate", "100", "--duration", "200ms", "--timeout", "1m", "--json").
+			startUntil("waiting to be ready")
+	}
+	p := start()
+	must(t, p.Signal(syscall.SIGINT))
+	p.wantFailure("nothing was measured", "no carrier")
+
+	p = start()
+	must(t, far.Netlink.LinkSetUp(far.Link()))
+	wantWords(t, p.wantExit(0), `"errors":0`)
+}

@@ -33,7 +33,8 @@ func newServeCommand() *cobra.Command {
 		Use:   "serve --iface IF [--echo ADDR] [--discard ADDR] [--source ADDR] [--http ADDR]",
 		Short: "Run echo, discard, source and HTTP services",
 		Long: "Run test services until SIGINT or SIGTERM. Each may be given several times, and\n" +
-			":80 means every IPv4 and IPv6 address of the interface. All other ports stay the kernel's.",
+			":80 means the first interface's addresses and the host's service addresses, such as those on lo.\n" +
+			"All other ports stay the kernel's.",
 		Example:               "  xdptcp serve --iface eth0 --http :80 --echo :7 --metrics 127.0.0.1:9464",
 		Args:                  cobra.NoArgs,
 		DisableFlagsInUseLine: true,

@@ -186,7 +186,11 @@ func TestHealthAndReadiness(t *testing.T) {
 	}
 	server := serveCommand(t, pair.Server, "--metrics", metricsAddr)
 	server.Cmd.Env = append(server.Cmd.Env, "NOTIFY_SOCKET="+manager.LocalAddr().String())
-	server.startUntil("")
+	far := pair.Client
+	must(t, far.Netlink.LinkSetDown(far.Link()))
+	server.startUntil("waiting to be ready")
+	wantWords(t, wantStatus(t, pair.Server.Namespace, "http://"+metricsAddr+"/readyz", http.StatusServiceUnavailable), "no carrier")
+	must(t, far.Netlink.LinkSetUp(far.Link()))
 	wantState("READY=1")
 	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/metrics": 200, "/debug/pprof/": 404} {
 		wantStatus(t, pair.Server.Namespace, "http://"+metricsAddr+path, want)

@@ -22,8 +22,9 @@ type Client struct {
 	// PID is the engine's process, or zero if that is in another PID namespace.
 	PID int
 
-	conn *net.UnixConn
-	in   *gob.Decoder
+	conn     *net.UnixConn
+	in       *gob.Decoder
+	patience time.Duration // for each reply
 }
 
 // Dial finds the engine on an interface in the calling thread's network namespace.
@@ -44,7 +45,7 @@ func Dial(name string) (*Client, error) {
 		}
 		peer, err := peerOf(c)
 		if err == nil && (isRootOrUs(peer) || holdsXDP(peer, iface.Index)) {
-			return &Client{PID: int(peer.Pid), conn: c, in: gob.NewDecoder(c)}, nil
+			return &Client{PID: int(peer.Pid), conn: c, in: gob.NewDecoder(c), patience: answerWithin}, nil
 		}
 		if c.Close(); err == nil {
 			failure = fmt.Errorf("cannot verify that process %d of user %d is the engine on %s: run this as root or as the engine's user", peer.Pid, peer.Uid, name)
@@ -80,7 +81,7 @@ func (c *Client) ask(req request) (reply, error) {
 }
 
 func (c *Client) nextSoon() (reply, error) {
-	_ = c.conn.SetReadDeadline(time.Now().Add(answerWithin))
+	_ = c.conn.SetReadDeadline(time.Now().Add(c.patience))
 	return c.next()
 }
 

@@ -2,11 +2,14 @@ package control
 
 import (
 	"context"
+	"encoding/gob"
+	"errors"
 	"net"
 	"os"
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -40,7 +43,10 @@ func must(t *testing.T, err error) {
 }
 
 func listen(t *testing.T, ns *lab.Namespace, w Worker) (s *Server) {
-	must(t, ns.Do(func() (err error) { s, err = Listen(loopback, []Worker{w}); return err }))
+	must(t, ns.Do(func() (err error) {
+		s, err = Listen(loopback, []Worker{w}, func() Status { return Status{Queues: 3} })
+		return err
+	}))
 	t.Cleanup(s.Close)
 	return s
 }
@@ -152,5 +158,40 @@ func TestTapAllocatesNothingAndCountsWhatItCannotHold(t *testing.T) {
 	}
 	if b := tap.collect(); len(b.frames) != 0 || b.missed != 0 {
 		t.Errorf("collected twice: %d frames, %d missed", len(b.frames), b.missed)
+	}
+}
+
+// stuck is a worker that does not turn until it is closed.
+type stuck chan struct{}
+
+func (stuck) SetTap(*Tap, bool) error { return nil }
+
+func (w stuck) Survey(int, int, func(tcb.Status)) (int, error) { <-w; return 0, nil }
+
+func TestStatusTellsOfAStuckWorker(t *testing.T) {
+	ns, w := labtest.Namespace(t), make(stuck)
+	listen(t, ns, w)
+	defer close(w)
+	c, err := dial(t, ns)
+	must(t, err)
+	c.patience = time.Second
+	if s, err := c.Status(); err != nil || s.Queues != 3 || s.Workers != 1 || !strings.Contains(s.Problem, "a handler blocks") {
+		t.Errorf("got %+v, %v", s, err)
+	}
+}
+
+func TestEarlierVersionHasNoStatus(t *testing.T) {
+	ns := labtest.Namespace(t)
+	var ln net.Listener
+	must(t, ns.Do(func() (err error) { ln, err = net.Listen("unix", namePrefix(loopback)+"old"); return err }))
+	defer ln.Close()
+	c, err := dial(t, ns)
+	must(t, err)
+	old, err := ln.Accept()
+	must(t, err)
+	defer old.Close()
+	must(t, gob.NewEncoder(old).Encode(struct{ Error string }{`the engine does not know "status": use the xdptcp of its own version`}))
+	if s, err := c.Status(); !errors.Is(err, ErrNoStatus) {
+		t.Errorf("got %+v, %v", s, err)
 	}
 }

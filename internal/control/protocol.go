@@ -1,5 +1,5 @@
-// Package control lets the commands conns and capture look into a running
-// engine, whichever program it is part of.
+// Package control lets the commands conns, capture and doctor look into a
+// running engine, whichever program it is part of.
 //
 // An engine listens on an abstract unix socket for each interface. Such a socket
 // belongs to the network namespace and goes with the process. Since anyone may
@@ -27,7 +27,11 @@ type command string
 const (
 	commandConns   command = "conns"
 	commandCapture command = "capture"
+	commandStatus  command = "status"
 )
+
+// unknownCommand begins a refusal by which clients tell an earlier version.
+const unknownCommand = "the engine does not know %q"
 
 type request struct {
 	Command    command
@@ -39,6 +43,7 @@ type reply struct {
 	Conns  []Conn
 	Frames []Frame
 	Missed uint64 // frames since the previous reply
+	Status *Status
 
 	Last  bool
 	Error string

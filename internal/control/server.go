@@ -41,6 +41,7 @@ type Worker interface {
 type Server struct {
 	listener *net.UnixListener
 	workers  []Worker
+	status   func() Status
 	slots    chan struct{}
 	closed   context.Context
 	close    context.CancelFunc
@@ -48,12 +49,12 @@ type Server struct {
 }
 
 // Listen starts a server in the network namespace of the calling thread.
-func Listen(ifindex int, workers []Worker) (*Server, error) {
+func Listen(ifindex int, workers []Worker, status func() Status) (*Server, error) {
 	ln, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: namePrefix(ifindex) + rand.Text()})
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{listener: ln, workers: workers, slots: make(chan struct{}, maxSessions)}
+	s := &Server{listener: ln, workers: workers, status: status, slots: make(chan struct{}, maxSessions)}
 	s.closed, s.close = context.WithCancel(context.Background())
 	s.running.Go(s.accept)
 	return s, nil
@@ -112,8 +113,10 @@ func (s *Server) serve(c *net.UnixConn) {
 		err = s.listConns(out, &req.Filter)
 	case commandCapture:
 		err = s.capture(c, out, &req)
+	case commandStatus:
+		err = s.sendStatus(out)
 	default:
-		err = fmt.Errorf("the engine does not know %q: use the xdptcp of its own version", req.Command)
+		err = fmt.Errorf(unknownCommand+": use the xdptcp of its own version", req.Command)
 	}
 	last := reply{Last: true}
 	if err != nil {

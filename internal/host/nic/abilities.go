@@ -15,6 +15,10 @@ import (
 type Abilities struct {
 	XDPKnown                         bool // the next three, since Linux 6.3
 	NativeXDP, ZeroCopy, MultiBuffer bool
+	ZeroCopyPieces                   int // the buffers that one frame may span in zero-copy mode, since Linux 6.6
+
+	BondMode, BondHash string // as ip link names them
+	VRFTable           int
 
 	Offloads map[string]bool // those that are on, by the kernel's names
 	PeerMTU  int             // of a veth; needs CAP_NET_ADMIN if the peer is in another namespace
@@ -30,6 +34,7 @@ const (
 
 	netdevAttrIfindex     = 1
 	netdevAttrXDPFeatures = 3
+	netdevAttrZCMaxSegs   = 4
 	netdevAttrXSKFeatures = 6 // since Linux 6.8
 
 	xdpNative      = 1<<0 | 1<<1 // basic and redirect
@@ -45,8 +50,15 @@ func (v *Inventory) Abilities(d *Device) (a Abilities) {
 		features, a.XDPKnown = netdevFeatures(d.Index, netdevAttrXDPFeatures)
 		a.NativeXDP, a.ZeroCopy, a.MultiBuffer = features&xdpNative == xdpNative, features&xdpZeroCopy != 0, features&xdpMultiBuffer != 0
 		a.Offloads = offloads(d.Index)
-		if link, err := v.netlink.LinkByIndex(d.Index); err == nil && d.Kind == "veth" {
+		a.ZeroCopyPieces = int(netdevAttr(d.Index, netdevAttrZCMaxSegs).Word(0))
+		link, _ := v.netlink.LinkByIndex(d.Index)
+		switch link := link.(type) {
+		case *netlink.Veth:
 			a.PeerMTU = peerMTU(link.Attrs())
+		case *netlink.Bond:
+			a.BondMode, a.BondHash = link.Mode.String(), link.XmitHashPolicy.String()
+		case *netlink.Vrf:
+			a.VRFTable = int(link.Table)
 		}
 		return nil
 	})
@@ -82,11 +94,15 @@ func offloads(index int) map[string]bool {
 
 // netdevFeatures returns one of the netdev family's bit sets, if the kernel has it.
 func netdevFeatures(index int, kind uint16) (features uint64, known bool) {
-	value := askFamily("netdev", netdevCmdDevGet, nl.NewRtAttr(netdevAttrIfindex, nl.Uint32Attr(uint32(index)))).Get(kind)
+	value := netdevAttr(index, kind)
 	if len(value) != 8 {
 		return 0, false
 	}
 	return native.Uint64(value), true
+}
+
+func netdevAttr(index int, kind uint16) nlattr.Value {
+	return askFamily("netdev", netdevCmdDevGet, nl.NewRtAttr(netdevAttrIfindex, nl.Uint32Attr(uint32(index)))).Get(kind)
 }
 
 func peerMTU(veth *netlink.LinkAttrs) int {

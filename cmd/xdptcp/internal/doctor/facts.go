@@ -1,47 +1,48 @@
 package doctor
 
 import (
-	"fmt"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/xdptcp/xdptcp/internal/control"
+	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/internal/host/namespace"
 	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/internal/host/routing"
 	"github.com/xdptcp/xdptcp/ring"
 )
 
-// facts are all that the checks go by. What could not be learnt is zero.
-type facts struct {
+// adapter is one network device. What could not be learnt is zero.
+type adapter struct {
+	*machine
 	nic.Device
 	nic.Abilities
-	driver       nic.Driver
-	maxQueues    int
-	release      string
-	up           bool
-	addrs        []netip.Addr
-	mtu          int
-	queues, cpus int
-	rss          bool
-	enginePID    int
-	capabilities uint64
-	memlock      uint64
+	driver         nic.Driver
+	virtio         *nic.Virtio
+	queues         nic.Queues
+	sending        int // of the queues
+	rxRing, txRing int
+	rss            bool
 }
 
-func (f *facts) maxFrame() int          { return f.mtu + 14 + 2*4 } // Ethernet and two VLAN tags
+// facts are all that the checks of one interface go by.
+type facts struct {
+	*adapter
+	addrs   []netip.Addr
+	service []netip.Prefix
+
+	stacked        bool
+	members        []*adapter // those that get its native program, if it hands that on
+	lowest, above  []*adapter
+	master, parent *adapter
+
+	programName string
+	running     *running
+}
+
+func (f *facts) maxFrame() int          { return f.MTU + 14 + 2*4 } // Ethernet and two VLAN tags
 func (f *facts) needsMultiBuffer() bool { return ring.NeedsMultiBuffer(f.maxFrame()) }
-
-func (f *facts) has(capability int) bool { return f.capabilities&(1<<capability) != 0 }
-
-func (f *facts) kernelBefore(major, minor int) bool {
-	var ourMajor, ourMinor int
-	_, _ = fmt.Sscanf(f.release, "%d.%d", &ourMajor, &ourMinor)
-	return ourMajor < major || ourMajor == major && ourMinor < minor
-}
 
 var plainWord = regexp.MustCompile(`^[\w./:@-]+$`)
 
@@ -53,57 +54,87 @@ func word(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-func gather(name string) (*facts, error) {
+// survey is one look at a namespace's devices.
+type survey struct {
+	*machine
+	inventory *nic.Inventory
+	list      nic.List
+}
+
+func gather(cfg engine.Config) (*machine, error) {
 	ns, err := namespace.Current()
 	if err != nil {
 		return nil, err
 	}
 	defer ns.Close()
-	inventory, err := nic.Open(ns)
-	if err != nil {
+	s := survey{machine: &machine{cfg: cfg}}
+	if s.inventory, err = nic.Open(ns); err != nil {
 		return nil, err
 	}
-	defer inventory.Close()
-	list, err := inventory.List()
-	if err != nil {
+	defer s.inventory.Close()
+	if s.list, err = s.inventory.List(); err != nil {
 		return nil, err
 	}
-	d, err := list.Find(name)
-	if err != nil {
-		return nil, err
+	var indexes []int
+	for _, name := range append([]string{cfg.Interface}, cfg.MoreInterfaces...) {
+		d, err := s.list.Find(name)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(indexes, d.Index) {
+			indexes, s.interfaces = append(indexes, d.Index), append(s.interfaces, s.facts(d))
+		}
 	}
-	routes, err := routing.Follow(ns, routing.Config{Interfaces: []int{d.Index}})
+	routes, err := routing.Follow(ns, routing.Config{Interfaces: indexes})
 	if err != nil {
 		return nil, err
 	}
 	defer routes.Close()
-	rss, _ := inventory.RSS(&d)
-	queues := inventory.Queues(&d)
-	f := &facts{
-		Device: d, Abilities: inventory.Abilities(&d), driver: inventory.Driver(&d), up: d.Up(), mtu: d.MTU,
-		addrs: routes.Table().Interfaces[0].Addrs, rss: rss != nil, queues: queues.RX, maxQueues: queues.MaxRX,
+	table := routes.Table()
+	for i, f := range s.interfaces {
+		f.addrs, f.service = table.Interfaces[i].Addrs, table.Service
 	}
-	cpus, _ := f.driver.DefaultCPUs()
-	f.cpus = len(cpus)
-	f.readProcess()
-	if engine, err := control.Dial(d.Name); err == nil {
-		f.enginePID = engine.PID
-		engine.Close()
-	}
-	return f, nil
+	cpus, _ := s.interfaces[0].lowest[0].driver.DefaultCPUs()
+	s.cpus = len(cpus)
+	s.readProcess()
+	return s.machine, s.readPorts(ns)
 }
 
-func (f *facts) readProcess() {
-	var name unix.Utsname
-	if unix.Uname(&name) == nil {
-		f.release = unix.ByteSliceToString(name.Release[:])
+func (s *survey) facts(d nic.Device) *facts {
+	f := &facts{adapter: s.adapter(d), stacked: s.list.Stacked(&d), lowest: s.adapters(s.list.Lowest(&d))}
+	if nic.Delegates(&d, f.driver.Name) {
+		f.members = s.adapters(s.list.Carriers(&d, f.driver.Name))
 	}
-	var sets [2]unix.CapUserData
-	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) == nil {
-		f.capabilities = uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
+	for _, other := range s.list {
+		switch {
+		case other.Index == d.Master:
+			f.master = s.adapter(other)
+			f.above = append(f.above, f.master)
+		case other.Index == d.Parent:
+			f.parent = s.adapter(other)
+		case other.Parent == d.Index: // there may be thousands, and the driver does not matter
+			f.above = append(f.above, &adapter{machine: s.machine, Device: other})
+		}
 	}
-	var limit unix.Rlimit
-	if unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil {
-		f.memlock = limit.Cur
+	f.findEngine()
+	return f
+}
+
+func (s *survey) adapter(d nic.Device) *adapter {
+	v := s.inventory
+	rss, _ := v.RSS(&d)
+	a := &adapter{
+		machine: s.machine, Device: d, Abilities: v.Abilities(&d), driver: v.Driver(&d),
+		queues: v.Queues(&d), sending: v.SendingQueues(&d), rss: rss != nil,
 	}
+	a.virtio = v.Virtio(&d, &a.driver)
+	a.rxRing, a.txRing = v.Rings(&d)
+	return a
+}
+
+func (s *survey) adapters(list nic.List) (all []*adapter) {
+	for _, d := range list {
+		all = append(all, s.adapter(d))
+	}
+	return all
 }
