@@ -188,3 +188,27 @@ func TestShutdownWaitsForDeliveryButNotForIdlePeers(t *testing.T) {
 		t.Errorf("the idle client is in %v, with %v", st.State, st.Err)
 	}
 }
+
+func TestConnectionBuffersCountAsMemory(t *testing.T) {
+	const limit, conns = 2 << 20, 100
+	r := newMemoryRig(t, engine.Limits{Memory: limit})
+	var all []*engine.TCPConn
+	for range conns {
+		ours, _ := r.pair()
+		all = append(all, ours)
+		go func() { _, _ = io.Copy(ours, enginetest.Stream(1<<30)) }()
+	}
+	unsent := 0
+	for _, c := range all {
+		r.awaitStatus(c, "its peer takes no more", func(st engine.Status) bool { return st.SendWindow == 0 })
+		st, _ := c.Status()
+		unsent += st.Unsent
+	}
+	const uncounted = conns * 2 << 10
+	if used := r.metric("pool_used_bytes", "memory"); used > limit || unsent > used+uncounted {
+		t.Errorf("%d bytes wait, and %d are counted", unsent, used)
+	}
+	ours, theirs := r.pair()
+	go func() { defer ours.Close(); _, _ = io.Copy(ours, ours) }()
+	enginetest.VerifyEcho(t, theirs, 4<<20)
+}

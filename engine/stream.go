@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine/internal/stream"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // closePatience is how long a closed connection waits for a peer that takes none
@@ -32,6 +33,9 @@ type workerSide struct {
 // streams joins a worker's TCPConns to the handler API.
 type streams struct {
 	conns   Store[*TCPConn]
+	stack   *tcb.Stack
+	pool    *stream.Pool
+	charged int          // how much of the pool the stack counts in Limits.Memory
 	dialler [2]Handler   // by whether ECN is requested
 	ready   []*sync.Cond // to signal when the turn's frames have left
 	wokeOne atomic.Bool  // a sharing worker has, and waits for the processor
@@ -40,7 +44,7 @@ type streams struct {
 // useStreams is called before a worker's first TCPConn.
 func (w *Worker) useStreams() *streams {
 	if w.streams == nil {
-		s := new(streams)
+		s := &streams{stack: w.stack, pool: stream.NewPool(w.stack.Stats().Limits.Memory / 4)} // all that Reserve grants
 		for ecn := range s.dialler {
 			s.dialler[ecn] = s.handler(Options{RequestECN: ecn == 1})
 			s.dialler[ecn].OnOpen = func(c Conn) { s.of(c).reportDial(nil) }
@@ -55,6 +59,7 @@ func (s *streams) of(c Conn) *TCPConn { return *s.conns.Of(c) }
 
 func (s *streams) adopt(c *TCPConn, conn Conn) {
 	c.conn, c.local, c.remote = conn, conn.LocalAddr(), conn.RemoteAddr()
+	c.in.Pool, c.out.Pool = s.pool, s.pool
 	*s.conns.Of(conn) = c
 }
 
@@ -86,6 +91,19 @@ func (s *streams) wakeReady(sharing bool) {
 	}
 	clear(s.ready)
 	s.ready = s.ready[:0]
+	s.charge()
+}
+
+// charge has TCP's queues make way for the pool. It comes after the fact, since
+// goroutines cannot ask the stack and should not wait for the worker.
+func (s *streams) charge() {
+	used := s.pool.Used()
+	if used < s.charged {
+		s.charged = s.stack.Reserve(s.charged, used)
+	}
+	for granted := 1; granted > 0 && s.charged < used; s.charged += granted {
+		granted = s.stack.Reserve(0, used-s.charged) // one buffer's share at a time
+	}
 }
 
 // wake is called with the lock held.
@@ -112,6 +130,7 @@ func (c *TCPConn) receive(data []byte) int {
 		c.unread = true
 		c.post()
 	default:
+		c.in.Touch(c.worker.Now())
 		n = c.in.Write(data)
 		c.received += int64(n)
 		c.paused = n < len(data)
@@ -167,6 +186,7 @@ func (c *TCPConn) end(err error) {
 	defer c.mu.Unlock()
 	c.endWriting(err)
 	c.ended = true
+	c.in.Disown()
 	c.wake(&c.reader)
 }
 
@@ -189,11 +209,12 @@ func (c *TCPConn) serve() {
 	if c.posted = false; c.ended {
 		return
 	}
+	c.out.Touch(c.worker.Now())
 	c.sendOut()
-	if c.out.Len() <= stream.Limit/2 {
+	if c.out.Roomy() {
 		c.wake(&c.writer)
 	}
-	if c.paused && (c.in.Len() <= stream.Limit/2 || c.readClosed) {
+	if c.paused && (c.in.Roomy() || c.readClosed) {
 		c.paused = false
 		_ = c.conn.Resume()
 	}

@@ -102,7 +102,7 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 			return 0, c.opError("read", os.ErrDeadlineExceeded)
 		case c.in.Len() > 0:
 			n := c.in.Read(p)
-			if c.paused && c.in.Len() <= stream.Limit/2 {
+			if c.paused && c.in.Roomy() {
 				c.post()
 			}
 			return n, nil

@@ -2,39 +2,33 @@
 package stream
 
 import (
-	"math/bits"
-	"sync"
+	"runtime"
+	"time"
 )
 
-const (
-	smallestBuffer = 2 << 10
-	bufferSizes    = 7
-
-	// Limit is what a connection holds in each direction, beside TCP's own queues.
-	Limit = smallestBuffer << (bufferSizes - 1)
-)
-
-var bufferPools [bufferSizes]sync.Pool
+// restAfter is the silence after which a buffer has to earn its size again.
+const restAfter = time.Second
 
 // Buffer is a ring of bytes that takes its memory from a pool, and holds none
 // while it is empty.
 type Buffer struct {
+	Pool *Pool
+
 	ring       *[]byte
 	start, len int
+
+	moved    int // bytes passed on since the last rest, as far as that matters
+	activeAt time.Duration
+	cleanup  *runtime.Cleanup
 }
 
-func poolFor(size int) (*sync.Pool, int) {
-	class := bits.Len(uint(size-1) / smallestBuffer)
-	return &bufferPools[class], smallestBuffer << class
-}
-
-// Write returns how much of p there was room for.
+// Write returns how much of p there was room for. An empty buffer always has some.
 func (b *Buffer) Write(p []byte) int {
-	if p = p[:min(len(p), Limit-b.len)]; len(p) == 0 {
-		return 0
+	if want := min(b.len+len(p), Limit); want > b.size() {
+		b.grow(want)
 	}
-	if b.ring == nil || b.len+len(p) > len(*b.ring) {
-		b.grow(b.len + len(p))
+	if p = p[:min(len(p), b.size()-b.len)]; len(p) == 0 {
+		return 0
 	}
 	ring := *b.ring
 	n := copy(ring[(b.start+b.len)&(len(ring)-1):], p)
@@ -43,13 +37,38 @@ func (b *Buffer) Write(p []byte) int {
 	return len(p)
 }
 
-func (b *Buffer) grow(size int) {
-	pool, size := poolFor(size)
-	ring, _ := pool.Get().(*[]byte)
-	if ring == nil {
-		ring = new(make([]byte, size))
+func (b *Buffer) size() int {
+	if b.ring == nil {
+		return 0
 	}
-	*b = Buffer{ring: ring, len: b.Read(*ring)}
+	return len(*b.ring)
+}
+
+func (b *Buffer) grow(want int) {
+	if ring := b.Pool.get(b.size(), want, b.moved); ring != nil {
+		moved := b.moved
+		n := b.Read(*ring)
+		b.ring, b.len, b.moved = ring, n, moved
+	}
+}
+
+// Roomy reports whether enough is free to be worth waking the writer.
+func (b *Buffer) Roomy() bool { return b.len <= b.size()/2 }
+
+// Touch tells the buffer that its connection is active.
+func (b *Buffer) Touch(now time.Duration) {
+	if now-b.activeAt > restAfter {
+		b.moved = 0
+	}
+	b.activeAt = now
+}
+
+// Disown is for a buffer that will only be read from now on, and may be dropped
+// instead. Its pool is then credited when the garbage collector finds the ring.
+func (b *Buffer) Disown() {
+	if b.size() > smallestBuffer {
+		b.cleanup = new(runtime.AddCleanup(b.ring, b.Pool.forget, b.size()))
+	}
 }
 
 // Front returns the first contiguous bytes of a buffer that is not empty.
@@ -71,14 +90,18 @@ func (b *Buffer) Read(p []byte) (n int) {
 // Discard drops the first n bytes of a buffer that is not empty.
 func (b *Buffer) Discard(n int) {
 	b.start = (b.start + n) & (len(*b.ring) - 1)
+	b.moved = min(b.moved+n, earnRatio*Limit)
 	b.Truncate(b.len - n)
 }
 
 // Truncate keeps the first n bytes, or all if there are fewer.
 func (b *Buffer) Truncate(n int) {
 	if b.len = min(b.len, n); b.len == 0 && b.ring != nil {
-		pool, _ := poolFor(len(*b.ring))
-		pool.Put(b.ring)
-		*b = Buffer{}
+		if b.cleanup != nil {
+			b.cleanup.Stop()
+			b.cleanup = nil
+		}
+		b.Pool.put(b.ring)
+		b.ring, b.start = nil, 0
 	}
 }
