@@ -14,7 +14,7 @@ type binding struct {
 	open    int // connections
 
 	listening bool
-	target    *target
+	target    *target // nil for dials within this machine
 }
 
 type bindingKey struct {
@@ -57,9 +57,9 @@ func (w *Worker) opened(b *binding) {
 func (w *Worker) closed(b *binding, c Conn) {
 	b.open--
 	w.open--
-	if b.server == nil {
-		b.target.closed(c.LocalAddr().Port(), b.fixedPort, w.now)
-	} else {
+	if b.server != nil {
 		w.releaseIfDrained(b)
+	} else if b.target != nil {
+		b.target.closed(c.LocalAddr().Port(), b.fixedPort, w.now)
 	}
 }

@@ -11,6 +11,9 @@ import (
 // Wake and Worker may be called from anywhere, and the other methods only on
 // the connection's worker. After [Handler.OnClose], and on the zero Conn, they
 // fail with ENOTCONN; they never reach a later connection.
+//
+// If the peer is on this machine, a kernel socket carries the connection. Each Send
+// then leaves at once, and DiscardUnsent finds nothing to discard.
 type Conn struct {
 	worker *Worker
 	handle tcb.Handle
@@ -19,7 +22,14 @@ type Conn struct {
 // noStack answers for the zero Conn. It has no connections, so calls only read it.
 var noStack = new(tcb.Stack)
 
-func (c Conn) stack() *tcb.Stack {
+func (c Conn) stack() userCalls {
+	if c.isLocal() {
+		return c.worker.local
+	}
+	return c.wireStack()
+}
+
+func (c Conn) wireStack() *tcb.Stack {
 	if c.worker == nil {
 		return noStack
 	}
@@ -32,11 +42,21 @@ func (c Conn) Worker() *Worker { return c.worker }
 // Send queues a copy of as much of data as there is room for, and returns how
 // much that was. If it was not all, [Handler.OnWritable] follows. What one turn
 // queues leaves together at its end.
-func (c Conn) Send(data []byte) (int, error) { return c.stack().Send(c.handle, data) }
+func (c Conn) Send(data []byte) (int, error) {
+	if c.isLocal() {
+		return c.worker.local.Send(c.handle, data)
+	}
+	return c.wireStack().Send(c.handle, data)
+}
 
 // SendUrgent is Send, and moves the urgent pointer to the end of what it queued.
 // It is for old protocols only (RFC 6093).
-func (c Conn) SendUrgent(data []byte) (int, error) { return c.stack().SendUrgent(c.handle, data) }
+func (c Conn) SendUrgent(data []byte) (int, error) {
+	if c.isLocal() {
+		return c.worker.local.SendUrgent(c.handle, data)
+	}
+	return c.wireStack().SendUrgent(c.handle, data)
+}
 
 // DiscardUnsent is RFC 9293's FLUSH. It discards the queued data that lies beyond
 // the peer's window, and returns how much that was.
@@ -68,7 +88,7 @@ func (c Conn) SetTimer(d time.Duration) error {
 	if c.worker == nil {
 		return tcb.ErrNoConnection
 	}
-	return c.worker.stack.SetTimer(c.handle, c.worker.now.Add(d))
+	return c.stack().SetTimer(c.handle, c.worker.now.Add(d))
 }
 
 // StopTimer cancels SetTimer.

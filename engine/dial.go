@@ -34,14 +34,21 @@ var (
 // Dial opens a connection on this worker and returns at once; data may be sent
 // straight away. Unless it returns an error, OnOpen or OnClose tells how it went.
 // Nothing is allocated for a handler and destination that were dialled recently.
+// An address of this machine is reached through a kernel socket, which does allocate.
 func (w *Worker) Dial(remote netip.AddrPort, h *Handler, opts DialOptions) (Conn, error) {
 	if err := w.shutdown.cause; err != nil {
 		return Conn{}, err
 	}
-	h = cmp.Or(h, &noHandler)
+	h, remote = cmp.Or(h, &noHandler), loopbackIfUnspecified(remote)
 	key, via, err := w.route(remote, &opts)
-	if err != nil {
+	switch {
+	case err == link.ErrOwnAddr:
+		return w.dialLocally(remote, h, &opts)
+	case err != nil:
 		return Conn{}, err
+	case w.fullWithLocals():
+		w.dialsRefused++
+		return Conn{}, tcb.ErrResources
 	}
 	fixed := opts.Local.Port()
 	if fixed != 0 && !w.engine.layer.DialPorts().Spare(fixed) {
@@ -73,9 +80,9 @@ func (w *Worker) route(remote netip.AddrPort, opts *DialOptions) (key link.Remot
 	switch ip := remote.Addr().Unmap(); {
 	case !ip.IsValid() || key.Port == 0:
 		return key, 0, tcb.ErrRemoteUnspecified
-	case ip.IsLoopback() || ip.IsUnspecified():
+	case ip.IsLoopback() && !(opts.Local.Addr().IsValid() && w.local.IsOpen()):
 		return key, 0, link.ErrOwnAddr
-	case !key.Addr.IsUnicast():
+	case !key.Addr.IsUnicast() && !ip.IsLoopback():
 		return key, 0, tcb.ErrInvalidAddress
 	}
 	if ip := opts.Local.Addr().Unmap(); ip.IsValid() && !ip.IsUnspecified() {

@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/xdptcp/xdptcp/engine/internal/link"
 )
 
 // fallbackDelay is how long one address has before the next is tried beside it,
@@ -59,8 +57,10 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 	if err != nil {
 		return nil, err
 	}
-	if host == "" {
-		return nil, link.ErrOwnAddr
+	if host == "" { // this machine, as in package net
+		if host = "127.0.0.1"; network == "tcp6" || cfg.Local.Addr().Unmap().Is6() {
+			host = "::1"
+		}
 	}
 	ips, err := cfg.Resolver.LookupNetIP(ctx, strings.Replace(network, "tcp", "ip", 1), host)
 	if err != nil {

@@ -17,7 +17,8 @@ type Handler struct {
 	Options Options
 
 	// Admit is asked when a SYN arrives and again before the connection opens.
-	// It must not use a Conn or the Worker's Dial.
+	// It must not use a Conn or the Worker's Dial. About a peer on this machine
+	// it is asked after the handshake, and every second while it answers Ignore.
 	Admit func(local, remote netip.AddrPort) Admission
 
 	// OnOpen is called when the handshake has completed.
@@ -88,14 +89,18 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 	c, b := Conn{w, h}, w.bindings.byTag[tag]
 	switch handler := b.handler; event {
 	case tcb.EventEstablished:
-		if on := &w.links[w.in.Link]; b.server != nil {
+		on := &w.links[w.in.Link]
+		if c.isLocal() {
+			on = &w.links[0]
+		}
+		if b.server != nil {
 			on.Accepted++
 			w.opened(b)
 		} else {
 			on.Dialed++
 		}
 		if handler.OnFail != nil {
-			_ = w.stack.KeepUnread(h) // fails only if there is nothing to keep
+			_ = c.stack().KeepUnread(h) // fails only if there is nothing to keep
 		}
 		c.call(handler.OnOpen)
 	case tcb.EventPeerClosed:
@@ -122,7 +127,7 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 }
 
 func (w *Worker) handlerOf(c Conn) *Handler {
-	if tag, ok := w.stack.Tag(c.handle); ok {
+	if tag, ok := c.stack().Tag(c.handle); ok {
 		return w.bindings.byTag[tag].handler
 	}
 	return &noHandler

@@ -25,7 +25,8 @@ const (
 // again when it next sends, which is how the next hops in use are found.
 func (w *Worker) refresh() {
 	w.inputs, w.nextInput = w.port.Refresh(), 0
-	w.pollFDs = append(w.pollFDs[:0], unix.PollFd{Fd: int32(w.mail.eventFD), Events: unix.POLLIN})
+	w.pollFDs = append(w.pollFDs[:0], unix.PollFd{Fd: int32(w.mail.eventFD), Events: unix.POLLIN},
+		unix.PollFd{Fd: int32(w.local.FD()), Events: unix.POLLIN})
 	for _, in := range w.inputs {
 		if in.FD >= 0 {
 			w.pollFDs = append(w.pollFDs, unix.PollFd{Fd: int32(in.FD), Events: unix.POLLIN})

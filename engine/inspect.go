@@ -59,7 +59,7 @@ type inspected struct {
 // Survey implements [control.Worker].
 func (i inspected) Survey(from, n int, visit func(tcb.Status)) (next int, err error) {
 	err = i.worker.call(func() error {
-		next = i.worker.stack.Survey(from, n, visit)
+		next = i.worker.survey(from, n, visit)
 		return nil
 	})
 	return next, err

@@ -33,7 +33,7 @@ type Server struct {
 // Serve listens on an address, given as for [net.Listen], and serves its
 // connections on the workers. It calls newHandler once on each worker, so that
 // each can have state of its own. The port is also reserved in the kernel, so a
-// conflict either way gives EADDRINUSE.
+// conflict either way gives EADDRINUSE. Peers on this machine are served too.
 func (e *Engine) Serve(network, address string, newHandler func(*Worker) *Handler) (*Server, error) {
 	s, err := e.serve(network, address, newHandler, func() {})
 	if err != nil {
@@ -66,8 +66,8 @@ func listenAddr(network, address string) (netip.AddrPort, link.Family, error) {
 	}
 	ip := resolved.AddrPort().Addr().Unmap().WithZone("")
 	switch {
-	case ip.IsLoopback() || ip.IsMulticast():
-		return netip.AddrPort{}, 0, fmt.Errorf("%s never arrives on a network interface: listen on one of its addresses, or on :%d: %w",
+	case ip.IsMulticast():
+		return netip.AddrPort{}, 0, fmt.Errorf("%s is a multicast address, which TCP cannot use: listen on one of the host's, or on :%d: %w",
 			ip, resolved.Port, unix.EADDRNOTAVAIL)
 	case ip.IsValid() && !ip.IsUnspecified():
 	case family == link.IPv4:
@@ -128,19 +128,23 @@ func (w *Worker) listen(s *Server, h *Handler) error {
 		return errors.New("the handler is nil: return one for every worker")
 	}
 	b := w.bindings.add(bindingKey{server: s}, h)
-	if err := w.stack.Listen(tcb.Passive{Local: s.local, Tag: b.tag, Options: h.Options, Admit: w.admission(s, h)}); err != nil {
+	passive := tcb.Passive{Local: s.local, Tag: b.tag, Options: h.Options, Admit: w.admission(s, h)}
+	if err := w.stack.Listen(passive); err != nil {
 		w.bindings.remove(b)
 		return err
 	}
 	b.listening = true
 	s.holds.Add(1)
-	return nil
+	return w.listenLocally(s, passive, h)
 }
 
 // admission asks the link layer, about the segment in hand, before the handler.
 func (w *Worker) admission(s *Server, h *Handler) func(local, remote netip.AddrPort) Admission {
 	admit := w.guardAdmit(h.Admit)
 	return func(local, remote netip.AddrPort) Admission {
+		if w.fullWithLocals() {
+			return Ignore
+		}
 		if answer := s.link.Admits(&w.in); answer != Accept || admit == nil {
 			return answer
 		}
@@ -152,6 +156,7 @@ func (w *Worker) unlisten(b *binding) {
 	if b != nil && b.listening {
 		b.listening = false
 		_ = w.stack.Unlisten(b.server.local) // it is there
+		w.local.Unlisten(b.tag)
 		w.releaseIfDrained(b)
 	}
 }

@@ -63,6 +63,9 @@ func newParking(w *Worker) (*parking, error) {
 	p.watchOnce, p.ringOnce = p.beginWatch, p.ringBell
 	bell := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET}
 	err = errors.Join(err, unix.EpollCtl(fd, unix.EPOLL_CTL_ADD, w.mail.eventFD, &bell))
+	if w.local.IsOpen() {
+		err = errors.Join(err, unix.EpollCtl(fd, unix.EPOLL_CTL_ADD, w.local.FD(), &bell))
+	}
 	raw, rawErr := p.file.SyscallConn()
 	if err = errors.Join(err, rawErr, p.file.SetReadDeadline(time.Time{})); err != nil {
 		p.file.Close()
@@ -76,7 +79,7 @@ func newParking(w *Worker) (*parking, error) {
 // callback for every frame.
 func (p *parking) watch(op int) (ok bool) {
 	ok = true
-	for _, socket := range p.worker.pollFDs[1:] {
+	for _, socket := range p.worker.pollFDs[pollQueues:] {
 		event := unix.EpollEvent{Events: unix.EPOLLIN}
 		ok = unix.EpollCtl(p.epoll, op, int(socket.Fd), &event) == nil && ok
 	}
@@ -89,7 +92,7 @@ func (p *parking) beginWatch(uintptr) (done bool) {
 		return true
 	}
 	p.watched = true
-	return !p.watch(unix.EPOLL_CTL_ADD) || p.worker.hasInput()
+	return !p.watch(unix.EPOLL_CTL_ADD) || p.worker.hasInput() || p.worker.local.Poll()
 }
 
 func (p *parking) sleep(d time.Duration) {

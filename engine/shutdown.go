@@ -49,7 +49,7 @@ type walk struct {
 func (w *Worker) continueWalk(visit func(Conn)) (more bool) {
 	k := &w.shutdown.walk
 	for n := 0; n < walkStep && !k.done; n++ {
-		if k.at = w.stack.Next(k.at); k.at != 0 {
+		if k.at = w.next(k.at); k.at != 0 {
 			visit(Conn{w, k.at})
 		}
 		k.done = k.at == 0
@@ -68,7 +68,8 @@ func (w *Worker) beginDraining() {
 // waits for the peer's FIN.
 func (w *Worker) drained() bool {
 	st := w.stack.Stats()
-	return w.open == st.Used.Orphans && w.open == st.InState(tcb.FinWait2)
+	open := w.open - w.local.Settled()
+	return open == st.Used.Orphans && open == st.InState(tcb.FinWait2)
 }
 
 func (w *Worker) beginStopping(cause error) {
@@ -93,7 +94,7 @@ func (w *Worker) continueShutdown() bool {
 	}
 	s.cutting = true
 	more := w.continueWalk(func(c Conn) {
-		if !w.spares(c) {
+		if !w.local.Forget(c.handle) && !w.spares(c) {
 			_ = c.Abort() // it exists
 		}
 	})

@@ -16,6 +16,7 @@ const statsPatience = 500 * time.Millisecond
 func (w *Worker) snapshot() metrics.Worker {
 	s := metrics.Worker{CPU: w.cpu, Busy: w.busy, Panics: w.panics.count, Stack: w.counters, Links: slices.Clone(w.links)}
 	s.Stack.TCP = w.stack.Stats()
+	w.countLocal(&s.Stack)
 	for i, counters := range w.port.Counters() {
 		s.Links[i].Counters = counters
 	}

@@ -1,6 +1,9 @@
 package engine
 
-import "github.com/xdptcp/xdptcp/tcb"
+import (
+	"github.com/xdptcp/xdptcp/engine/internal/kernel"
+	"github.com/xdptcp/xdptcp/tcb"
+)
 
 const storePage = 256
 
@@ -8,6 +11,10 @@ const storePage = 256
 // worker has more connections than ever before, and if T holds no pointers the
 // garbage collector never scans it. The zero value is ready to use.
 type Store[T any] struct {
+	wire, local storePages[T]
+}
+
+type storePages[T any] struct {
 	pages []*[storePage]stored[T]
 }
 
@@ -23,17 +30,20 @@ func (s *Store[T]) Of(c Conn) *T {
 	if c.worker == nil {
 		return nil
 	}
-	i := uint(c.handle.Index())
-	if page := i / storePage; page < uint(len(s.pages)) && s.pages[page] != nil {
-		if slot := &s.pages[page][i%storePage]; slot.owner == c.handle {
+	p, i := &s.wire, kernel.Index(c.handle)
+	if c.isLocal() {
+		p = &s.local
+	}
+	if page := i / storePage; page < uint(len(p.pages)) && p.pages[page] != nil {
+		if slot := &p.pages[page][i%storePage]; slot.owner == c.handle {
 			return &slot.value
 		}
 	}
-	return s.claim(c, i)
+	return p.claim(c, i)
 }
 
-func (s *Store[T]) claim(c Conn, i uint) *T {
-	if _, exists := c.worker.stack.Tag(c.handle); !exists {
+func (s *storePages[T]) claim(c Conn, i uint) *T {
+	if _, exists := c.stack().Tag(c.handle); !exists {
 		return nil
 	}
 	page := int(i / storePage)

@@ -96,7 +96,7 @@ func (t *target) closed(local uint16, fixed bool, now tcb.Time) {
 func (w *Worker) forgetIdleTargets() {
 	for _, b := range w.bindings.byTag {
 		// Even if the target is busy, as a program may make a handler for each dial.
-		if b != nil && b.target != nil && b.open == 0 {
+		if b != nil && b.server == nil && b.open == 0 {
 			w.bindings.remove(b)
 		}
 	}

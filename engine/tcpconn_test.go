@@ -84,7 +84,7 @@ func TestErrorsAreThoseOfASocket(t *testing.T) {
 	_, err = r.DialContext(t.Context(), "tcp", r.far(1))
 	r.wantOpError(err, "dial", syscall.ECONNREFUSED)
 	_, err = r.DialContext(t.Context(), "tcp", "127.0.0.1:1")
-	r.wantOpError(err, "dial", syscall.ENETUNREACH)
+	r.wantOpError(err, "dial", syscall.ECONNREFUSED)
 	_, err = r.DialContext(t.Context(), "udp", r.far(1))
 	r.wantOpError(err, "dial", net.UnknownNetworkError("udp"))
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)

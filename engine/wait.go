@@ -18,6 +18,13 @@ const (
 	retryTxAfter = 500 * time.Microsecond
 )
 
+// The places in Worker.pollFDs.
+const (
+	pollMail = iota
+	pollLocal
+	pollQueues
+)
+
 // wait returns, with w.now fresh, when there may be work.
 func (w *Worker) wait(lastWork tcb.Time) {
 	deadline := w.deadline()
@@ -39,7 +46,7 @@ func (w *Worker) deadline() tcb.Time {
 	if w.port.Backlog() {
 		at = min(at, w.now.Add(retryTxAfter))
 	}
-	return min(at, w.stack.Deadline())
+	return min(at, w.stack.Deadline(), w.local.Deadline())
 }
 
 func (w *Worker) hasInput() bool {
@@ -48,20 +55,28 @@ func (w *Worker) hasInput() bool {
 			return true
 		}
 	}
-	return w.inbox.Waiting() || w.mail.waiting.Load()
+	return w.inbox.Waiting() || w.mail.waiting.Load() || w.local.Ready(w.now)
 }
 
 func (w *Worker) sleep(d time.Duration) {
 	if p := w.mail.parking.Load(); p != nil {
-		p.sleep(d)
+		if p.sleep(d); !w.hasInput() {
+			w.local.Poll() // nothing else explains the end of the sleep
+		}
 		return
 	}
 	w.mail.sleeping.Store(true)
 	if !w.hasInput() {
 		timeout := unix.NsecToTimespec(int64(d))
 		// EINTR only ends the sleep early.
-		if n, _ := unix.Ppoll(w.pollFDs, &timeout, nil); n > 0 && w.pollFDs[0].Revents != 0 {
-			w.mail.clearWake()
+		if n, _ := unix.Ppoll(w.pollFDs, &timeout, nil); n > 0 {
+			if w.pollFDs[pollMail].Revents != 0 {
+				w.mail.clearWake()
+			}
+			if w.pollFDs[pollLocal].Revents != 0 {
+				w.now = w.engine.now()
+				w.local.Poll()
+			}
 		}
 	}
 	w.mail.sleeping.Store(false)

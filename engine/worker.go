@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine/internal/handover"
+	"github.com/xdptcp/xdptcp/engine/internal/kernel"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/metrics"
 	"github.com/xdptcp/xdptcp/seg"
@@ -31,6 +32,7 @@ type Worker struct {
 	index, cpu int
 	port       link.Port
 	stack      *tcb.Stack
+	local      *kernel.Stack
 
 	inputs    []link.Input
 	nextInput int
@@ -44,15 +46,17 @@ type Worker struct {
 
 	directory *handover.Directory // nil for the only worker
 
-	links    []metrics.Link // by seg.Link
-	counters metrics.Stack
+	links        []metrics.Link // by seg.Link
+	counters     metrics.Stack
+	dialsRefused uint64 // by fullWithLocals
 
 	now     tcb.Time // read once a turn
 	open    int      // connections that have yet to see OnClose
+	maxOpen int
 	busy    time.Duration
 	timers  timerHeap
 	letters []letter
-	pollFDs []unix.PollFd
+	pollFDs []unix.PollFd // see pollMail
 	panics  panicLog
 	streams *streams // nil until the first Listen or DialContext
 
@@ -79,6 +83,7 @@ func newWorker(e *Engine, index, cpu, links int, cfg tcb.Config) *Worker {
 		cfg.Track = w.directory.Track
 	}
 	w.stack = tcb.New(e.now(), (*application)(w), w.port, cfg)
+	w.local = w.newLocalStack(cfg.Limits)
 	return w
 }
 
@@ -116,12 +121,17 @@ func (w *Worker) start() error {
 	if err := w.mail.init(); err != nil {
 		return err
 	}
+	if err := w.openLocalStack(); err != nil {
+		w.mail.close()
+		return err
+	}
 	w.refresh()
 	pinned := make(chan error)
 	w.engine.running.Add(1)
 	goOnOwnThread(func() {
 		defer w.engine.running.Done()
 		defer w.mail.close()
+		defer w.local.Stop()
 		err := w.pin()
 		if pinned <- err; err == nil {
 			w.run()
@@ -191,7 +201,12 @@ func (w *Worker) turn() bool {
 	frames := w.receive()
 	w.stack.Advance(w.now)
 	called := w.runTimers()
-	if called = w.mail.waiting.Load() && w.readMail() || called; called {
+	called = w.mail.waiting.Load() && w.readMail() || called
+	if w.local.Ready(w.now) {
+		w.local.Advance()
+		called = true
+	}
+	if called {
 		w.stack.Advance(w.now)
 	}
 	if w.shutdown.begun {

@@ -310,11 +310,12 @@ func TestProxyChecksWithoutPrivileges(t *testing.T) {
 		return command(t, ns, "proxy", "--config", path, "--check").asUser(65534)
 	}
 	wantWords(t, check("192.0.2.1:80").wantExit(0), "valid")
-	check("127.0.0.1:80").wantFailure(path+":9: pool.80.backends[1]", "loopback")
+	wantWords(t, check("127.0.0.1:8080").wantExit(0), "valid")
+	check("224.0.0.1:80").wantFailure(path+":9: pool.80.backends[1]", "one host")
 
 	p := command(t, ns, "proxy", "--iface", "lo", "--listen", ":80", "--backend", "[::1]:80")
 	p.wantExit(exitUsage)
-	wantWords(t, p.stderr.String(), "loopback")
+	wantWords(t, p.stderr.String(), "would loop")
 }
 
 func addAddress(t *testing.T, h *lab.Host, last byte) string {

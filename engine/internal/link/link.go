@@ -63,6 +63,19 @@ type Layer interface {
 	Close()
 }
 
+// Hosted is a [Layer] on a host whose kernel has sockets, by which peers on the same
+// machine are reached. Its listeners are [HostedListener]s.
+type Hosted interface {
+	// Zone returns the index of the interface that link-local addresses belong to.
+	Zone() int
+}
+
+// HostedListener is a [Listener] that local peers can reach.
+type HostedListener interface {
+	// Socket returns a non-blocking socket that listens for them until Retire.
+	Socket() int
+}
+
 // Family says which IP versions a wildcard covers.
 type Family uint8
 

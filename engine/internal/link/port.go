@@ -56,7 +56,7 @@ type Input struct {
 // The errors of Depart are made once, because a busy dialler may meet them very often.
 var (
 	ErrForeignAddr = fmt.Errorf("the local address is not this host's: add it to the interface first: %w", syscall.EADDRNOTAVAIL)
-	ErrOwnAddr     = fmt.Errorf("the address is this host's own, which only the kernel can reach: "+
+	ErrOwnAddr     = fmt.Errorf("the address is this host's own, and the link has no kernel to reach it through: "+
 		"use another host's: %w", syscall.ENETUNREACH)
 	ErrNoRoute = fmt.Errorf("no route to the address through the engine's interfaces: "+
 		"add a route, or the interface that has one: %w", syscall.ENETUNREACH)

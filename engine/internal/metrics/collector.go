@@ -148,8 +148,9 @@ func (s scrape) collectStack(worker string, p *Stack) {
 	for why, n := range p.TCP.Drops() {
 		s.counter("drops_total", n, worker, "tcp", why)
 	}
+	s.counter("drops_total", p.Local.NotAdmitted, worker, "local", "not_admitted")
 	for state := tcb.Listen; state <= tcb.TimeWait; state++ {
-		s.gauge("connections", p.TCP.InState(state), worker, strings.ReplaceAll(strings.ToLower(state.String()), "-", "_"))
+		s.gauge("connections", p.TCP.InState(state)+p.Local.States[state], worker, strings.ReplaceAll(strings.ToLower(state.String()), "-", "_"))
 	}
 	for how, n := range p.endings {
 		s.counter("connections_closed_total", n, worker, endingNames[how])
@@ -193,6 +194,7 @@ func (s scrape) collectLimits(worker string, p *Stack) {
 		"memory":      p.TCP.Evicted,
 		"replies":     p.TCP.RepliesSkipped,
 		"local_ports": p.PortsExhausted,
+		"descriptors": p.Local.NoDescriptor,
 	} {
 		s.counter("limit_hits_total", n, worker, limit)
 	}

@@ -4,6 +4,7 @@ package metrics
 import (
 	"time"
 
+	"github.com/xdptcp/xdptcp/engine/internal/kernel"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
@@ -45,7 +46,8 @@ func (l *Link) EachDrop(report func(layer, reason string, n uint64)) {
 
 // Stack is one worker's counters for its TCP, which all interfaces share.
 type Stack struct {
-	TCP            tcb.Stats // filled in for a snapshot
+	TCP            tcb.Stats    // filled in for a snapshot
+	Local          kernel.Stats // likewise; what TCP has a field for is also added there
 	PortsExhausted uint64
 	Undelivered    uint64 // TCPConns that lost written data, besides those that TCP counts
 	endings        [len(endingNames)]uint64

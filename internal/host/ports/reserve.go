@@ -29,11 +29,12 @@ type Reservation struct {
 	// is "::", or "0.0.0.0" on a kernel without IPv6.
 	Addr netip.AddrPort
 
-	socket *os.File
+	family           Family
+	socket, listener *os.File
 }
 
 // Close releases the port.
-func (r *Reservation) Close() { _ = r.socket.Close() }
+func (r *Reservation) Close() { _, _ = r.listener.Close(), r.socket.Close() }
 
 // Place is where reservations are made.
 type Place struct {
@@ -41,6 +42,9 @@ type Place struct {
 	// The interface that errors name, and to which link-local addresses belong.
 	Name  string
 	Index int
+	// FreeBind allows an address that is on no interface. The kernel binds none of
+	// IPv6 that is only in a local route without it.
+	FreeBind bool
 }
 
 // Reserve binds a kernel socket to addr without listening on it. An address
@@ -71,6 +75,20 @@ func (p *Place) Reserve(addr netip.AddrPort, family Family) (r *Reservation, err
 }
 
 func (p *Place) reserve(addr netip.AddrPort, family Family) (*Reservation, error) {
+	fd, sa, err := p.socket(addr, family)
+	if err != nil {
+		return nil, err
+	}
+	port, err := bindExclusively(fd, sa)
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, err
+	}
+	return &Reservation{Addr: netip.AddrPortFrom(addr.Addr(), uint16(port)), family: family, socket: os.NewFile(uintptr(fd), "reservation")}, nil
+}
+
+// socket returns one that is ready to be bound to addr.
+func (p *Place) socket(addr netip.AddrPort, family Family) (int, unix.Sockaddr, error) {
 	ip, port := addr.Addr(), int(addr.Port())
 	// The zone is ignored unless the address is link-local.
 	domain, sa := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: ip.As16(), Port: port, ZoneId: uint32(p.Index)})
@@ -79,19 +97,19 @@ func (p *Place) reserve(addr netip.AddrPort, family Family) (*Reservation, error
 	}
 	fd, err := unix.Socket(domain, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, unix.IPPROTO_TCP)
 	if err != nil {
-		return nil, err
+		return -1, nil, err
 	}
 	if ip.Is6() {
 		err = setV6Only(fd, family == IPv6)
 	}
-	if err == nil {
-		port, err = bindExclusively(fd, sa)
+	if err == nil && p.FreeBind {
+		err = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1)
 	}
 	if err != nil {
 		_ = unix.Close(fd)
-		return nil, err
+		return -1, nil, err
 	}
-	return &Reservation{netip.AddrPortFrom(ip, uint16(port)), os.NewFile(uintptr(fd), "reservation")}, nil
+	return fd, sa, nil
 }
 
 func setV6Only(fd int, only bool) error {

@@ -100,7 +100,7 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{"203.0.113.0/24", "203.0.113.9/24", `f:13: frontend.web.deny[1]: "203.0.113.9/24": it has host bits set: write "203.0.113.0/24"`},
 		{`["192.0.2.0/24"]`, "[]", "f:21: frontend.database.allow: an empty list could mean everyone or nobody"},
 		{"[frontend.database]", `[frontend."a\nb"]`, `f:18: frontend."a\nb": use a name of up to 64`},
-		{"app.example:8080", "localhost:8080", `f:31: pool.web.backends[1]: "localhost:8080": loopback never crosses`},
+		{"app.example:8080", "localhost:80", `f:11: frontend.web.pool: "web": backend 127.0.0.1:80 is the frontend itself`},
 		{"app.example:8080", "192.0.2.300:8080", `f:31: pool.web.backends[1]: "192.0.2.300:8080": give an IP address`},
 		{"app.example:8080", "192.0.2.10:8080", `f:32: pool.web.backends[2].address: "192.0.2.10:8080": it is given twice`},
 		{"weight = 3", "weight = 300", "f:32: pool.web.backends[2].weight: give a whole number from 0 to 256"},

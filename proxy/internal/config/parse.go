@@ -100,10 +100,11 @@ func (c *Config) readFrontend(name string, n node) *Frontend {
 		text(item, &f.Listen, func(s string) ([]netip.AddrPort, error) { return c.addListen(f, s) })
 	}
 	text(n.get("pool").required(`pool = "NAME", for a table [pool.NAME]`), &f.Pool, func(pool string) (string, error) {
-		if !slices.ContainsFunc(c.Pools, func(p *Pool) bool { return p.Name == pool }) {
+		i := slices.IndexFunc(c.Pools, func(p *Pool) bool { return p.Name == pool })
+		if i < 0 {
 			return "", errors.New("there is no such pool: add a table [pool.NAME], or name one that exists")
 		}
-		return pool, nil
+		return pool, f.checkLoop(c.Pools[i])
 	})
 	n.get("max_connections").number(&f.MaxConnections, 0, math.MaxInt32)
 	allow := n.get("allow")
@@ -115,6 +116,19 @@ func (c *Config) readFrontend(name string, n node) *Frontend {
 	text(n.get("idle_timeout"), &f.IdleTimeout, parsePeriod)
 	text(n.get("half_closed_timeout"), &f.HalfClosedTimeout, parsePeriod)
 	return f
+}
+
+// checkLoop refuses a loopback backend that is the frontend itself.
+func (f *Frontend) checkLoop(p *Pool) error {
+	for _, b := range p.Backends {
+		for _, a := range f.Listen {
+			if b.IP.IsLoopback() && overlap(a, netip.AddrPortFrom(b.IP, b.Port)) {
+				return fmt.Errorf("backend %v is the frontend itself, so connections would loop: give one of them another port or address",
+					netip.AddrPortFrom(b.IP, b.Port))
+			}
+		}
+	}
+	return nil
 }
 
 // addListen returns the addresses of f, which is not yet in c, with one more.
@@ -210,6 +224,9 @@ func Simple(listen, backends []string) (*Config, error) {
 			return nil, fmt.Errorf("backend %q: %w", text, err)
 		}
 		p.Backends = append(p.Backends, b)
+	}
+	if err := f.checkLoop(p); err != nil {
+		return nil, err
 	}
 	f.Pool, c.Frontends, c.Pools = p.Name, []*Frontend{f}, []*Pool{p}
 	return c, nil

@@ -67,8 +67,6 @@ func parseIP(text string) (netip.Addr, error) {
 	switch ip = ip.Unmap(); {
 	case err != nil || ip.Zone() != "":
 		return ip, errors.New(`give an IP address such as "192.0.2.1" or "2001:db8::1"`)
-	case ip.IsLoopback():
-		return ip, errors.New("loopback never crosses a network interface, so the engine cannot reach it: use an address on the network")
 	case ip.IsMulticast() || ip.IsUnspecified():
 		return ip, errors.New("give the address of one host")
 	}

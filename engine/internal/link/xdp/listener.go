@@ -17,9 +17,10 @@ import (
 
 // listener implements [link.Listener].
 type listener struct {
-	layer *Layer
-	local netip.AddrPort // as tcb.Passive takes it
-	addr  netip.AddrPort
+	layer  *Layer
+	local  netip.AddrPort // as tcb.Passive takes it
+	addr   netip.AddrPort
+	socket int // for local peers
 
 	// Guarded by Layer.mu.
 	reservation      *ports.Reservation
@@ -28,7 +29,8 @@ type listener struct {
 
 var families = [...]ports.Family{link.DualStack: ports.DualStack, link.IPv4: ports.IPv4, link.IPv6: ports.IPv6}
 
-// Reserve implements [link.Layer]. It also binds the port in the kernel.
+// Reserve implements [link.Layer]. It also binds the port in the kernel, and listens
+// there for local peers.
 func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener, error) {
 	l.supply.Yield(local.Port())
 	l.mu.Lock()
@@ -47,13 +49,19 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 		return nil, fmt.Errorf("%s is a member of %s, which has its addresses: serve %[2]s instead: %[3]w", first.Name, first.master, unix.EADDRNOTAVAIL)
 	}
 	if !n.isWildcard() {
+		ip := seg.AddrFrom(local.Addr())
+		place.FreeBind = l.routes.Table().IsService(&ip)
 		// The kernel would bind a broadcast address, but no connection could arrive.
-		if _, outcome := l.routes.Table().Route(&seg.Flow{Src: seg.AddrFrom(local.Addr())}, 0); outcome == routing.Invalid {
+		if _, outcome := l.routes.Table().Route(&seg.Flow{Src: ip}, 0); outcome == routing.Invalid {
 			return nil, place.Explain(local, unix.EADDRNOTAVAIL)
 		}
 	}
 	r, err := place.Reserve(local, families[family])
 	if err != nil {
+		return nil, err
+	}
+	if n.socket, err = place.ListenLocally(r); err != nil {
+		r.Close()
 		return nil, err
 	}
 	n.local, n.addr, n.reservation = netip.AddrPortFrom(local.Addr(), r.Addr.Port()), r.Addr, r
@@ -62,6 +70,12 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 }
 
 func (n *listener) Addr() netip.AddrPort { return n.addr }
+
+// Socket implements [link.HostedListener].
+func (n *listener) Socket() int { return n.socket }
+
+// Zone implements [link.Hosted].
+func (l *Layer) Zone() int { return l.Interfaces()[0].Index }
 
 func (n *listener) isWildcard() bool {
 	return !n.local.Addr().IsValid() || n.local.Addr().IsUnspecified()
@@ -105,14 +119,16 @@ func (n *listener) Admits(in *seg.Segment) tcb.Admission {
 func (n *listener) Steer() error {
 	n.layer.mu.Lock()
 	defer n.layer.mu.Unlock()
-	n.steered = true
+	n.steered = !n.local.Addr().IsLoopback() // which no frame from the wire may reach
 	return n.layer.steerListeners()
 }
 
 func (n *listener) Retire() {
 	n.layer.mu.Lock()
 	defer n.layer.mu.Unlock()
-	n.retired = true
+	if n.retired = true; n.reservation != nil {
+		n.reservation.StopListening()
+	}
 }
 
 func (n *listener) Close() {

@@ -102,12 +102,12 @@ func (p *paths) SuspectFlow(flow seg.Flow, last seg.Link) {
 func (p *paths) Depart(flow seg.Flow) (seg.Addr, seg.Link, error) {
 	path, chosen := p.RouteFlow(flow, 0), flow.Dst != seg.Addr{}
 	switch {
-	case path.Reach == tcb.Forbidden && p.table.IsLocal(&flow.Src):
+	case chosen && !p.table.IsLocal(&flow.Dst) && !p.table.IsService(&flow.Dst):
+		return flow.Dst, 0, link.ErrForeignAddr
+	case (path.Reach == tcb.Forbidden || path.Reach == tcb.NoRoute) && p.table.IsLocal(&flow.Src):
 		return flow.Dst, 0, link.ErrOwnAddr
 	case path.Reach == tcb.Forbidden:
 		return flow.Dst, 0, tcb.ErrInvalidAddress
-	case chosen && !p.table.IsLocal(&flow.Dst) && !p.table.IsService(&flow.Dst):
-		return flow.Dst, 0, link.ErrForeignAddr
 	case path.Reach == tcb.NoRoute:
 		return flow.Dst, 0, link.ErrNoRoute
 	case chosen:
