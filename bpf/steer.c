@@ -206,6 +206,14 @@ struct cursor {
 	bool direct; // a constant in each program
 };
 
+// Never written, but the verifier cannot know that. Added to the offset, it makes
+// all chains of extension headers look alike, so that what follows is verified
+// once and not for each of them.
+static volatile u64 opaque_zero;
+
+// More than any headers that are parsed can take, and little enough for the verifier.
+#define MAX_OFFSET 0xff00
+
 // Copies the bytes at the cursor to *dst, if the frame has that many.
 #define peek(c, dst)                                                                 \
 	({                                                                           \
@@ -213,6 +221,9 @@ struct cursor {
 		u64 off = (c)->state->off;                                           \
 		bool ok;                                                             \
 		if ((c)->direct) {                                                   \
+			/* Bound a copy, and leave the offset unknown. */            \
+			asm volatile("%0 &= 0xffff; if %0 <= %1 goto +1; %0 = %1"    \
+				     : "+r"(off) : "i"(MAX_OFFSET));                 \
 			void *at = (void *)(u64)ctx->data + off;                     \
 			/* Check and read through the same register. */              \
 			asm volatile("" : "+r"(at));                                 \
@@ -281,7 +292,7 @@ INLINE enum verdict skip_extensions(struct cursor *c, struct datagram *d)
 		if (d->protocol == PROTO_ROUTING && h.segments_left)
 			return PASSED_OTHER;
 		d->protocol = h.next;
-		c->state->off += 8 + (u64)h.len * 8;
+		c->state->off += 8 + (u64)h.len * 8 + (c->direct ? opaque_zero : 0);
 	}
 	return is_extension(d->protocol) ? PASSED_HEADER_LIMIT : VERDICTS;
 }
