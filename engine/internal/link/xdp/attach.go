@@ -79,16 +79,20 @@ func (d *device) attachInBestMode(list nic.List) error {
 }
 
 func (d *device) attachIn(mode bpf.Mode, list nic.List) (err error) {
-	if d.program != nil {
-		d.program.Close()
-	}
 	d.mode = mode
 	cfg := bpf.Config{Queues: maxQueues, MultiBuffer: ring.NeedsMultiBuffer(d.maxFrame())}
 	if d.delegates() {
 		cfg.Members = maxMembers
 	}
-	if d.program, err = bpf.Load(cfg); err != nil {
-		return err
+	if cfg != d.loadedAs { // otherwise the one that another mode refused will do
+		if d.program != nil {
+			d.program.Close()
+		}
+		d.loadedAs = bpf.Config{}
+		if d.program, err = bpf.Load(cfg); err != nil {
+			return err
+		}
+		d.loadedAs = cfg
 	}
 	// The kernel attaches nothing below a device that has a program, so this is first.
 	if d.unmerged = mode == bpf.Generic && d.stacked && (d.layer.cfg.StrictChecksums || !hasMultiBuffer()); d.unmerged {
@@ -172,14 +176,14 @@ func (d *device) isBack(before, now nic.List) bool {
 	return sends || !sentBefore
 }
 
-// lockedShare returns how much memory each of so many sockets may lock, or zero
-// if there is no limit.
-func lockedShare(sockets int) int {
+// lockedShare divides the memory that may be locked into so many shares, and
+// returns their size, or zero if there is no limit.
+func lockedShare(shares int) int {
 	var sets [2]unix.CapUserData
 	var limit unix.Rlimit
 	err := errors.Join(unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]), unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit))
 	if err != nil || sets[0].Effective&(1<<unix.CAP_IPC_LOCK) != 0 || limit.Cur == unix.RLIM_INFINITY {
 		return 0
 	}
-	return max(int(limit.Cur)/max(sockets, 1), 1)
+	return max(int(limit.Cur)/max(shares, 1), 1)
 }

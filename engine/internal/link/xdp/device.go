@@ -34,6 +34,7 @@ type device struct {
 
 	// Set by attach.
 	program   *bpf.Program
+	loadedAs  bpf.Config
 	mode      bpf.Mode
 	stacked   bool
 	inPieces  bool // the driver splits frames of this MTU
@@ -167,7 +168,7 @@ func (d *device) openSocket(m *member, queue int) (*socket, error) {
 	// Drivers have zero-copy only on queues that can send. virtio-net accepts it on
 	// those that attaching has added, and then removes them before their pools.
 	if queue >= m.senders && (m.driver.Name == "virtio_net" || queue >= d.layer.inventory.SendingQueues(&m.Device)) {
-		cfg.Copy, cfg.ZeroCopy = true, false
+		cfg.Copy, cfg.ZeroCopy, cfg.MaxLocked = true, false, cfg.MaxLocked/2
 	}
 	s := &socket{link: d.link, worker: queue % len(l.cpus), maxFrame: cfg.MaxFrame, checksums: seg.Strict}
 	if (m.driver.Virtual || d.mode == bpf.Generic && d.stacked) && !l.cfg.StrictChecksums {

@@ -44,7 +44,7 @@ type Layer struct {
 	supply    *ports.Supply
 	cpus      []int
 	ports     []*port
-	maxLocked int // for each socket
+	maxLocked int // for each socket, and half as much on a queue that cannot send
 
 	// Once started, only the supervisor's goroutine for devices changes these. It
 	// publishes what others need in plan and facts.
@@ -144,10 +144,11 @@ func (l *Layer) openSockets() error {
 	if err != nil {
 		return err
 	}
-	sockets := 0
+	shares := 0
 	for _, d := range l.devices {
 		for _, c := range d.carriers(list) {
-			sockets += l.inventory.Queues(&c).RX
+			queues := l.inventory.Queues(&c).RX
+			shares += queues + min(d.ownQueues[c.Index], queues)
 		}
 		if d.workers < len(l.cpus) && len(l.cfg.CPUs) > 0 {
 			l.log.Warn("more CPUs than receive queues: add queues with ethtool -L to use them all",
@@ -155,7 +156,7 @@ func (l *Layer) openSockets() error {
 		}
 		l.cpus = l.cpus[:min(len(l.cpus), d.workers)]
 	}
-	l.maxLocked = lockedShare(sockets)
+	l.maxLocked = 2 * lockedShare(shares)
 	for _, d := range l.devices {
 		d.follow(list)
 		for _, m := range d.members {
