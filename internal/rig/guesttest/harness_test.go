@@ -2,8 +2,6 @@ package guesttest
 
 import (
 	"fmt"
-	"net"
-	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -69,22 +67,19 @@ func run(t *testing.T, ns *lab.Namespace, format string, args ...any) string {
 	return out
 }
 
-func at(ip netip.Addr, port uint16) string { return netip.AddrPortFrom(ip, port).String() }
-
-// dial connects the host's kernel to an address until the test ends.
-func dial(t *testing.T, from *lab.Host, ip netip.Addr, port uint16) net.Conn {
+// needZeroCopy skips a test on the old kernel.
+func needZeroCopy(t *testing.T) {
 	t.Helper()
-	c, err := from.Dial("tcp", at(ip, port))
-	must(t, err)
-	t.Cleanup(func() { c.Close() })
-	must(t, c.SetDeadline(time.Now().Add(enginetest.Patience)))
-	return c
+	if needGuest(t); oldKernel(t) {
+		t.Skip("neither driver has zero-copy on this kernel")
+	}
 }
 
-// verifyEcho has the client's kernel check an echo of size bytes over each IP version.
-func verifyEcho(t *testing.T, p *lab.Pair, size int64) {
+func wantText(t *testing.T, what, text string, parts ...string) {
 	t.Helper()
-	for _, ip := range p.Server.IPs() {
-		enginetest.VerifyEcho(t, dial(t, p.Client, ip, echoPort), size)
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("%s lacks %q:\n%s", what, part, text)
+		}
 	}
 }

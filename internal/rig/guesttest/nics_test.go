@@ -1,6 +1,7 @@
 package guesttest
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
+	"github.com/xdptcp/xdptcp/ring"
 )
 
 // model is a kind of NIC. The guest has two cables of each, with a NIC at both ends.
@@ -158,17 +160,39 @@ func (n *network) vlan(lower string, id int) string {
 	return name
 }
 
-// removeNICs takes the drivers away. That also ends their deferred work, such
-// as releasing a zero-copy pool, so that its faults count against this test.
+// removeNICs takes the drivers away.
 func (n *network) removeNICs() {
 	for _, c := range n.cables {
-		for _, nic := range c.nics {
+		for end, nic := range c.nics {
+			if err := n.ends()[end].Do(func() error { return awaitRelease(c.name) }); err != nil {
+				n.t.Error(err)
+			}
 			if err := nic.tell(c.model.driver, "unbind"); err != nil {
 				n.t.Error(err)
 			}
 			nic.setPlug(n.t, "on")
 		}
 	}
+}
+
+// awaitRelease waits until the kernel has taken closed sockets' memory from a NIC,
+// which it does from a work queue. Its faults in that then count against this test,
+// and it would warn of igb's removal in the meantime.
+func awaitRelease(name string) error {
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return nil // the test has failed before it had the NIC
+	}
+	for queue := range link.Attrs().NumRxQueues {
+		s, err := ring.Open(ring.Config{Ifindex: link.Attrs().Index, Queue: queue, Copy: true, RingSize: 64})
+		if errors.Is(err, unix.EBUSY) {
+			return err
+		} else if err != nil { // it is down, or has no more queues in use
+			break
+		}
+		s.Close()
+	}
+	return nil
 }
 
 // unplug takes the carrier from both ends, which stay up, and waits until they notice.

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -17,6 +15,7 @@ import (
 
 const (
 	echoPort       = 7
+	discardPort    = 9
 	metricsAddress = "127.0.0.1:9464" // in the process's own namespace
 )
 
@@ -29,33 +28,49 @@ type process struct {
 	stdout, log labtest.Output
 }
 
-// xdptcp starts the command with any arguments.
-func xdptcp(t *testing.T, ns *lab.Namespace, args ...string) *process {
-	t.Helper()
-	p := &process{Process: ns.Command(t.Context(), "xdptcp", args...), t: t, ns: ns}
+// command prepares xdptcp with arguments that are split at spaces.
+func command(t *testing.T, ns *lab.Namespace, format string, args ...any) *process {
+	words := strings.Fields(fmt.Sprintf(format, args...))
+	p := &process{Process: ns.Command(t.Context(), "xdptcp", words...), t: t, ns: ns}
 	p.Cmd.Stdout, p.Cmd.Stderr = &p.stdout, &p.log
-	must(t, p.Start())
-	t.Cleanup(func() {
-		if p.Kill(); t.Failed() {
-			t.Logf("xdptcp %s:\n%s%s", strings.Join(args, " "), &p.stdout, &p.log)
+	return p
+}
+
+func (p *process) start() *process {
+	p.t.Helper()
+	must(p.t, p.Start())
+	p.t.Cleanup(func() {
+		if p.Kill(); p.t.Failed() {
+			p.t.Logf("%s:\n%s%s", p.Cmd, &p.stdout, &p.log)
 		}
 	})
 	return p
 }
 
-// start runs serve or proxy on the host's interface, with metrics, and waits until it is ready.
-func start(t *testing.T, h *lab.Host, command string, args ...string) *process {
-	t.Helper()
-	p := xdptcp(t, h.Namespace, append([]string{command, "--iface", h.Interface, "--metrics", metricsAddress}, args...)...)
-	p.awaitLog("serving metrics")
+// node prepares serve or proxy on the host's interface, with metrics.
+func node(t *testing.T, h *lab.Host, format string, args ...any) *process {
+	return command(t, h.Namespace, "%s --iface %s --metrics %s", fmt.Sprintf(format, args...), h.Interface, metricsAddress)
+}
+
+// ready starts a node and waits until it is ready.
+func (p *process) ready() *process {
+	p.t.Helper()
+	p.start().awaitLog("serving metrics")
 	p.awaitReadiness(http.StatusOK)
 	return p
 }
 
-// serve has echo on port 7, discard on 9, source on 19 and HTTP on 80.
-func serve(t *testing.T, h *lab.Host, args ...string) *process {
+// serve has echo on port 7 and discard on 9.
+func serve(t *testing.T, h *lab.Host, flags ...string) *process {
 	t.Helper()
-	return start(t, h, "serve", append([]string{"--echo", ":7", "--discard", ":9", "--source", ":19", "--http", ":80"}, args...)...)
+	return node(t, h, "serve --echo :7 --discard :9 %s", strings.Join(flags, " ")).ready()
+}
+
+// relay is an echo service on port 7 that also dials: a proxy on the server whose
+// backends are the client's kernel, over each IP version in turn.
+func relay(t *testing.T, p *lab.Pair, flags ...string) *process {
+	t.Helper()
+	return node(t, p.Server, "proxy --listen :7 %s %s", kernelBackends(t, p.Client), strings.Join(flags, " ")).ready()
 }
 
 func (p *process) ended() bool {
@@ -121,42 +136,4 @@ func (p *process) get(path string) (status int, body string) {
 		return 0, err.Error()
 	}
 	return resp.StatusCode, string(text)
-}
-
-// metric sums the series of xdptcp_<name> that have all the labels, given as
-// in layer=parser. There must be such a series.
-func (p *process) metric(name string, labels ...string) (sum float64) {
-	p.t.Helper()
-	status, page := p.get("/metrics")
-	if status != http.StatusOK {
-		p.t.Fatalf("/metrics: status %d: %s", status, page)
-	}
-	found, others := false, ""
-	for line := range strings.Lines(page) {
-		fields := strings.FieldsFunc(line, func(r rune) bool { return strings.ContainsRune("{,}", r) })
-		if first, _, _ := strings.Cut(fields[0], " "); first != "xdptcp_"+name {
-			continue
-		}
-		if slices.ContainsFunc(labels, func(label string) bool {
-			key, value, _ := strings.Cut(label, "=")
-			return !slices.Contains(fields, key+"="+strconv.Quote(value))
-		}) {
-			others += line
-			continue
-		}
-		value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64)
-		must(p.t, err)
-		sum, found = sum+value, true
-	}
-	if !found {
-		p.t.Fatalf("there is no metric %s with %q among:\n%s", name, labels, others)
-	}
-	return sum
-}
-
-func (p *process) wantMetric(want float64, name string, labels ...string) {
-	p.t.Helper()
-	if got := p.metric(name, labels...); got != want {
-		p.t.Errorf("%s%q is %v, want %v", name, labels, got, want)
-	}
 }
