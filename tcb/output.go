@@ -8,7 +8,7 @@ import (
 
 const (
 	// quantum is how many segments one connection sends before the others have
-	// their turn.
+	// their turn. A run is not cut short for it.
 	quantum = 16
 
 	// maxReplies bounds the answers that incoming segments can queue.
@@ -26,11 +26,7 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 	for s.ready.len() > 0 {
 		c := s.lookup(*s.ready.front())
 		if c != nil && c.mayHaveOutput() && s.emit(c, frame) {
-			if s.burst++; s.burst == quantum {
-				h := *s.ready.pop()
-				*s.ready.push(), s.burst = h, 0
-				s.arm(c)
-			}
+			s.spendTurn(c, 1)
 			s.stats.SegmentsOut++
 			return &s.out
 		}
@@ -48,6 +44,16 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 		}
 	}
 	return nil
+}
+
+// spendTurn counts segments of c, the first that is ready, and sends it to the
+// back once it has had its quantum.
+func (s *Stack) spendTurn(c *conn, segments int) {
+	if s.burst += segments; s.burst >= quantum {
+		h := *s.ready.pop()
+		*s.ready.push(), s.burst = h, 0
+		s.arm(c)
+	}
 }
 
 // RepliesWaiting returns how many segments Output has that go before those of any

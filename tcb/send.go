@@ -92,6 +92,9 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 	case probing && n > 0:
 	case n < room && !s.worthSending(c, n, backlog), !s.congestionAllows(c, pipe, n):
 		return false
+	case n == room && n < backlog && s.mayRun(c):
+		n = s.startRun(c, min(backlog, c.sndWnd-flight), pipe, room)
+		fin = n == backlog && c.owesFIN()
 	}
 	if flight == 0 {
 		c.progressAt, c.timerFrom = s.now, s.now
@@ -102,7 +105,11 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 		x = s.senderOf(c) // a second burst needs the scoreboard
 	}
 	text := c.unsent
-	c.unsent = s.fill(c, frame, c.sndNxt, n, text, fin)
+	if s.inRun {
+		c.unsent = s.extendRun(c, n, text, fin)
+	} else {
+		c.unsent = s.fill(c, frame, c.sndNxt, n, text, fin)
+	}
 	block := seg.Block{Start: c.sndNxt, End: c.sndNxt.Add(n)}
 	if fin {
 		block.End++
@@ -133,6 +140,9 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 	if s.becameWritable(c) {
 		s.post(c, EventWritable)
 	}
+	if s.inRun {
+		s.finishRun(c, frame, pipe+n)
+	}
 	return true
 }
 
@@ -142,15 +152,20 @@ func (s *Stack) fill(c *conn, frame []byte, seq seg.Seq, n uint32, at cursor, fi
 	out := &s.out
 	s.header(out, c)
 	c.number(out, seq)
-	if fin {
-		out.Flags |= seg.FIN
-	}
-	if n > 0 && seq.Add(n) == c.sndUna.Add(c.sndQueue.len) {
-		out.Flags |= seg.PSH // MUST-61, SHLD-27
-	}
+	s.markEnd(c, seq, n, fin)
 	start := out.HeaderLen()
 	out.Payload = frame[start : start+int(n)]
 	return s.pool.read(at, out.Payload)
+}
+
+// markEnd sets the flags that go with the last of n octets from seq.
+func (s *Stack) markEnd(c *conn, seq seg.Seq, n uint32, fin bool) {
+	if fin {
+		s.out.Flags |= seg.FIN
+	}
+	if n > 0 && seq.Add(n) == c.sndUna.Add(c.sndQueue.len) {
+		s.out.Flags |= seg.PSH // MUST-61, SHLD-27
+	}
 }
 
 // emitWindowProbe sends one octet beyond a closed window. SND.NXT stays, since

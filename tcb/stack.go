@@ -54,6 +54,8 @@ type Stack struct {
 	unrouted fifo[Handle]      // wait for a next hop, or for room on its link
 	burst    int               // segments in a row from the front of ready
 	out      seg.Segment
+	run      Run
+	inRun    bool // out heads run
 
 	prefetched uint32 // keeps the loads of Prefetch from being optimised away
 

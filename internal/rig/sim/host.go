@@ -20,6 +20,8 @@ const (
 	// A stack may ask for turns in which nothing happens, to sort its timers,
 	// but not for this many in a row.
 	spinLimit = 200
+
+	longestRun = 64 // segments
 )
 
 // host drives a stack as an engine would, and is its Network and Application.
@@ -129,25 +131,48 @@ func (h *host) receive(f *frame) {
 
 // transmit reports whether the stack has nothing more to send.
 func (h *host) transmit() bool {
-	w := h.w
-	for n := 0; w.err == nil && (h.Output == 0 || n < h.Output); n++ {
-		out := h.stack.Output(h.frame)
-		if out == nil {
+	for n := 0; h.w.err == nil && (h.Output == 0 || n < h.Output); {
+		out, run := h.stack.OutputRun(h.frame, cmp.Or(h.Output, n+longestRun)-n)
+		switch {
+		case out == nil:
 			return true
-		}
-		out.SrcMAC = h.mac
-		if size := out.HeaderLen() + len(out.Payload) - ethernetHeader; size > h.mtu() {
-			w.fail("%v sent a packet of %d octets with an MTU of %d", h.side, size, h.mtu())
-			break
-		}
-		w.observe(out)
-		conn := h.connOf(&out.Flow)
-		h.ends[conn].observe(out)
-		if fate := h.link.carry(out); w.Trace != nil {
-			w.logf("%v %d -> %v %s", h.side, conn, out, fate)
+		case run == nil:
+			h.send(out)
+			n++
+		default:
+			n += h.sendRun(*out, run)
 		}
 	}
 	return false
+}
+
+// sendRun cuts a run as a device would, and returns the number of segments.
+func (h *host) sendRun(out seg.Segment, run *tcb.Run) (n int) {
+	flags, text := out.Flags, h.frame[out.HeaderLen():]
+	for ; run.Len() > 0; n++ {
+		out.Payload, out.Flags = text[:run.Copy(text[:run.MSS()])], flags
+		if run.Len() > 0 {
+			out.Flags &^= seg.PSH | seg.FIN
+		}
+		h.send(&out)
+		out.Seq = out.Seq.Add(uint32(len(out.Payload)))
+	}
+	return n
+}
+
+func (h *host) send(out *seg.Segment) {
+	w := h.w
+	out.SrcMAC = h.mac
+	if size := out.HeaderLen() + len(out.Payload) - ethernetHeader; size > h.mtu() {
+		w.fail("%v sent a packet of %d octets with an MTU of %d", h.side, size, h.mtu())
+		return
+	}
+	w.observe(out)
+	conn := h.connOf(&out.Flow)
+	h.ends[conn].observe(out)
+	if fate := h.link.carry(out); w.Trace != nil {
+		w.logf("%v %d -> %v %s", h.side, conn, out, fate)
+	}
 }
 
 func (h *host) connOf(f *seg.Flow) int { return int(max(f.SrcPort, f.DstPort)) - firstPort }
