@@ -80,7 +80,7 @@ func (w *Worker) route(remote netip.AddrPort, opts *DialOptions) (key link.Remot
 	switch ip := remote.Addr().Unmap(); {
 	case !ip.IsValid() || key.Port == 0:
 		return key, 0, tcb.ErrRemoteUnspecified
-	case ip.IsLoopback() && !(opts.Local.Addr().IsValid() && w.local.IsOpen()):
+	case ip.IsLoopback() && (!opts.Local.Addr().IsValid() || !w.local.IsOpen()): // a chosen address is checked below
 		return key, 0, link.ErrOwnAddr
 	case !key.Addr.IsUnicast() && !ip.IsLoopback():
 		return key, 0, tcb.ErrInvalidAddress

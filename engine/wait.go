@@ -29,13 +29,19 @@ const (
 func (w *Worker) wait(lastWork tcb.Time) {
 	deadline := w.deadline()
 	for ; w.now < deadline && !w.hasInput(); w.now = w.engine.now() {
-		if !w.engine.cfg.BusyPoll && w.now.Sub(lastWork) >= spinFor {
+		if !w.engine.cfg.BusyPoll && (w.now.Sub(lastWork) >= spinFor || w.spinDelaysPeer()) {
 			w.sleep(deadline.Sub(w.now))
 			w.now = w.engine.now()
 			return
 		}
 		w.yield()
 	}
+}
+
+// spinDelaysPeer reports whether a pinned worker is passing data between a local peer
+// and goroutines. Both are woken by the worker, often on its own CPU.
+func (w *Worker) spinDelaysPeer() bool {
+	return w.streams != nil && w.local.Active() && w.mail.parking.Load() == nil
 }
 
 func (w *Worker) deadline() tcb.Time {

@@ -54,5 +54,7 @@ func TestProxyJoinsLocalAndRemotePeers(t *testing.T) {
 	if n := p.sum("xdptcp_connections_accepted_total"); n != 10 {
 		t.Errorf("%v connections were counted", n)
 	}
-	enginetest.Eventually(t, "all have ended", func() bool { return p.sum(`xdptcp_connections{interface="`+near.Interface+`",state="established"`) == 0 })
+	enginetest.Eventually(t, "all have ended", func() bool {
+		return p.sum(`xdptcp_connections{interface="`+near.Interface+`",state="established"`) == 0
+	})
 }

@@ -72,6 +72,6 @@ func oneIf(on bool) int {
 }
 
 // inUnits rounds up, and makes zero of what is negative.
-func inUnits(d, unit, most time.Duration) int {
-	return int((min(max(d, 0), most*unit) + unit - 1) / unit)
+func inUnits(d, unit time.Duration, most int) int {
+	return int((min(max(d, 0), time.Duration(most)*unit) + unit - 1) / unit)
 }

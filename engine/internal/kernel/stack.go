@@ -150,7 +150,7 @@ func (s *Stack) Poll() bool {
 		s.activeAt = now
 	}
 	switch {
-	case now.Sub(s.activeAt) < activeFor:
+	case s.Active():
 		s.pollAt = now + 1
 	case s.Len() > 0:
 		s.pollAt = now.Add(pollWhenQuiet)
@@ -159,6 +159,9 @@ func (s *Stack) Poll() bool {
 	}
 	return now >= s.deadline
 }
+
+// Active reports whether a socket has just been used.
+func (s *Stack) Active() bool { return s.Now.Sub(s.activeAt) < activeFor }
 
 // expectEvent follows a call that the peer is likely to answer.
 func (s *Stack) expectEvent() { s.activeAt, s.pollAt = *s.Now, min(s.pollAt, *s.Now+1) }
