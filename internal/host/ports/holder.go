@@ -62,6 +62,15 @@ func (h *holder) hold(port uint16) error {
 	return nil
 }
 
+// isFree reports whether no socket has the port. It must run inside the namespace.
+func (h *holder) isFree(port uint16) bool {
+	if h.hold(port) != nil {
+		return false
+	}
+	h.release(port)
+	return true
+}
+
 // makeRoom judges by the newest descriptor, as the lowest free number is given out.
 func (h *holder) makeRoom(newest int) error {
 	var limit unix.Rlimit

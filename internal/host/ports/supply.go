@@ -21,8 +21,8 @@ const (
 	// loan is how many ports are borrowed at once, which takes a few milliseconds.
 	loan = 512
 
-	// usualEphemeral is where the ports begin that servers are used to avoiding.
-	usualEphemeral = 32768
+	// maxTries bounds the binds of one loan, on a host whose ports are all in use.
+	maxTries = 4 * loan
 )
 
 // SupplyConfig holds what a [Supply] needs. All of it is required.
@@ -44,16 +44,18 @@ type Supply struct {
 	usable Set
 	spare  Set
 
-	mu        sync.Mutex
-	settings  settings
-	size      int // of usable
-	listed    Set
-	steered   Set
-	doubtful  []uint16 // steered, although the kernel may pick them
-	lendable  []uint16 // the last goes first
-	mayBorrow int      // half of the kernel's range
-	borrowed  holder
-	refusal   error // why the latest loan fell short
+	mu         sync.Mutex
+	settings   settings
+	size       int // of usable
+	listed     Set
+	steered    Set
+	doubtful   []uint16 // steered, although the kernel may pick them
+	pending    []uint16 // newly spare, but a connection of the kernel's may have them
+	lendable   []uint16 // the last goes first
+	busy       []uint16 // lendable, but in use when last tried
+	lastResort []uint16 // for an engine that others have left nothing
+	borrowed   holder
+	refusal    error // why the latest loan fell short
 }
 
 // NewSupply returns a supply of the spare ports.
@@ -68,7 +70,7 @@ func NewSupply(cfg SupplyConfig) (*Supply, error) {
 		cfg.Log.Warn("cannot read the kernel's port range; assuming "+kernelDefaults.ephemeral, "error", err)
 		now = kernelDefaults
 	}
-	return s, s.follow(now)
+	return s, s.follow(now, true)
 }
 
 func (s *Supply) readSettings() (now settings, err error) {
@@ -91,7 +93,7 @@ func shuffle(ports []uint16) {
 }
 
 // follow takes up the kernel's settings.
-func (s *Supply) follow(now settings) error {
+func (s *Supply) follow(now settings, first bool) error {
 	spare, kernels, err := now.divide()
 	if err != nil {
 		return err
@@ -108,12 +110,45 @@ func (s *Supply) follow(now settings) error {
 			s.doubt(port)
 		}
 	}
-	usual, _ := slices.BinarySearch(kernels, usualEphemeral)
-	shuffle(kernels[:usual])
-	shuffle(kernels[usual:])
-	shuffle(spare)
-	s.settings, s.lendable, s.mayBorrow = now, kernels, len(kernels)/2
-	return s.add(spare)
+	s.settings, s.busy = now, nil
+	s.lendable, s.lastResort = divideLoans(kernels)
+	if shuffle(spare); first {
+		return s.add(spare)
+	}
+	s.pending = slices.DeleteFunc(spare, s.usable.Has)
+	return nil
+}
+
+// divideLoans returns the upper half of the kernel's range, which all engines of
+// a host share, so that the kernel keeps the lower and the servers there. Odd ports
+// go first, as the kernel dials from even ones while it can. The last resort is the next
+// thirty-second below.
+func divideLoans(kernels []uint16) (lendable, lastResort []uint16) {
+	half := len(kernels) / 2
+	lendable, lastResort = kernels[half:], kernels[half-half/16:half:half]
+	shuffle(lendable)
+	shuffle(lastResort)
+	slices.SortStableFunc(lendable, func(a, b uint16) int { return int(a&1) - int(b&1) })
+	return lendable, lastResort
+}
+
+// admitPending takes up the newly spare ports that no socket has any more.
+func (s *Supply) admitPending() error {
+	var free []uint16
+	_ = s.cfg.Namespace.Do(func() error {
+		s.pending = slices.DeleteFunc(s.pending, func(port uint16) bool {
+			if !s.steered.Has(port) && !s.borrowed.isFree(port) {
+				return false
+			}
+			free = append(free, port)
+			return true
+		})
+		return nil
+	})
+	if len(free) == 0 {
+		return nil
+	}
+	return s.add(free)
 }
 
 // add has the ports steered before any worker can see them.
@@ -153,27 +188,42 @@ func (s *Supply) doubt(port uint16) {
 func (s *Supply) Borrow(known int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	want := min(loan, plenty-s.size, s.mayBorrow-s.borrowed.len(), len(s.lendable))
+	want := min(loan, plenty-s.size)
 	if len(s.List()) > known || want <= 0 || s.refusal != nil {
 		return len(s.List()) > known
 	}
 	var got []uint16
-	s.refusal = s.cfg.Namespace.Do(func() error {
-		for len(got) < want && len(s.lendable) > 0 {
-			port := s.lendable[len(s.lendable)-1]
-			if err := s.borrowed.hold(port); err == nil {
-				got = append(got, port)
-			} else if !errors.Is(err, unix.EADDRINUSE) && !errors.Is(err, unix.EACCES) {
-				return err
-			}
-			s.lendable = s.lendable[:len(s.lendable)-1]
+	s.refusal = s.cfg.Namespace.Do(func() (err error) {
+		if got, err = s.take(&s.lendable, want); len(got) == 0 && err == nil && s.borrowed.len() == 0 {
+			got, err = s.take(&s.lastResort, want)
 		}
-		return nil
+		return err
 	})
 	if len(got) > 0 {
 		s.refusal = errors.Join(s.refusal, s.add(got))
+	} else if s.refusal == nil {
+		s.refusal = errAllTaken
 	}
 	return len(s.List()) > known
+}
+
+var errAllTaken = fmt.Errorf("those in the upper half are in use or in net.ipv4.ip_local_reserved_ports: %w", unix.EADDRINUSE)
+
+// take holds ports from the end of a list. It must run inside the namespace.
+func (s *Supply) take(from *[]uint16, want int) (got []uint16, err error) {
+	for tries := 0; len(got) < want && len(*from) > 0 && tries < maxTries; tries++ {
+		port := (*from)[len(*from)-1]
+		switch err := s.borrowed.hold(port); {
+		case err == nil:
+			got = append(got, port)
+		case errors.Is(err, unix.EADDRINUSE):
+			s.busy = append(s.busy, port)
+		case !errors.Is(err, unix.EACCES):
+			return got, err
+		}
+		*from = (*from)[:len(*from)-1]
+	}
+	return got, nil
 }
 
 // Yield gives a borrowed port back, for a listener to take.
@@ -193,13 +243,15 @@ func (s *Supply) Yield(port uint16) {
 func (s *Supply) Review(inUse func() *Set) {
 	now, err := s.readSettings()
 	s.mu.Lock()
-	if s.refusal != nil && s.size > 0 {
-		s.refusal = nil
-	}
 	if err == nil && now != s.settings {
-		s.refusal = nil
-		err = s.follow(now)
-		s.cfg.Log.Info("the kernel's port range has changed", "range", now.ephemeral, "spare_ports", s.size-s.borrowed.len(), "error", err)
+		err = s.follow(now, false)
+		s.cfg.Log.Info("the kernel's port range has changed", "range", now.ephemeral, "error", err)
+	}
+	if len(s.busy) > 0 {
+		s.lendable, s.busy = append(s.busy, s.lendable...), nil
+	}
+	if s.refusal = nil; len(s.pending) > 0 {
+		s.refusal = s.admitPending()
 	}
 	doubtful := s.doubtful
 	s.doubtful = nil
@@ -238,19 +290,13 @@ func (s *Supply) settle(doubtful []uint16, inUse *Set) {
 func (s *Supply) Problem() error {
 	s.mu.Lock()
 	empty := s.size == 0
-	if empty {
-		s.refusal = nil
-	}
 	s.mu.Unlock()
 	if !empty || s.Borrow(len(s.List())) {
 		return nil
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.refusal != nil {
-		return fmt.Errorf("no local port to dial from, and none can be borrowed from net.ipv4.ip_local_port_range: %w", s.refusal)
-	}
-	return errors.New("no local port to dial from: take some out of net.ipv4.ip_local_reserved_ports")
+	return fmt.Errorf("no local port to dial from, and none can be borrowed from net.ipv4.ip_local_port_range: %w", s.refusal)
 }
 
 // Close gives all borrowed ports back. Nothing may be steered any more.
@@ -258,5 +304,5 @@ func (s *Supply) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.borrowed.close()
-	s.mayBorrow = 0
+	s.lendable, s.lastResort, s.busy = nil, nil, nil
 }

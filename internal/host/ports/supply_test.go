@@ -17,6 +17,7 @@ type supplyFixture struct {
 	*fixture
 	*Supply
 	steered func(uint16) bool
+	kernels []net.Conn
 }
 
 func newSupplyFixture(t *testing.T, kernelRange string) *supplyFixture {
@@ -52,10 +53,14 @@ func (f *supplyFixture) exhaustKernel() (ports []uint16) {
 			return ports
 		}
 		check(f.t, err)
+		check(f.t, c.(*net.TCPConn).SetLinger(0))
+		f.kernels = append(f.kernels, c)
 		f.t.Cleanup(func() { c.Close() })
 		ports = append(ports, uint16(c.LocalAddr().(*net.TCPAddr).Port))
 	}
 }
+
+func (f *supplyFixture) review() { f.Review(func() *Set { return new(Set) }) }
 
 func TestSparePortsLieOutsideTheKernelsRange(t *testing.T) {
 	f := newSupplyFixture(t, "40002 40038")
@@ -66,14 +71,14 @@ func TestSparePortsLieOutsideTheKernelsRange(t *testing.T) {
 
 func TestBorrowedPortsAreKeptFromTheKernel(t *testing.T) {
 	f := newSupplyFixture(t, "40000 40039")
-	server, err := f.Server.Listen("tcp", "198.18.0.1:40007")
+	server, err := f.Server.Listen("tcp", "198.18.0.1:40027")
 	check(t, err)
 	defer server.Close()
-	if len(f.List()) != 0 || !f.Borrow(0) || f.Borrow(len(f.List())) {
-		t.Fatalf("%v after two loans", f.List())
+	if len(f.List()) != 0 || !f.Borrow(0) {
+		t.Fatalf("%v after a loan", f.List())
 	}
 	ours, kernels := f.usable(), f.exhaustKernel()
-	if len(ours) != 20 || len(kernels) != 19 || slices.Contains(ours, 40007) {
+	if len(ours) != 19 || ours[0] != 40020 || len(kernels) != 20 || slices.Contains(ours, 40027) {
 		t.Errorf("the engine has %v and the kernel %v", ours, kernels)
 	}
 	for _, port := range kernels {
@@ -103,19 +108,53 @@ func TestSupplyFollowsTheKernelsRange(t *testing.T) {
 	}
 }
 
-func TestAnEmptySupplyIsAProblem(t *testing.T) {
+func (f *supplyFixture) closeKernels() {
+	for _, c := range f.kernels {
+		c.Close()
+	}
+	f.review()
+}
+
+func TestPortsInUseAreBorrowedOnceTheyAreFree(t *testing.T) {
 	f := newSupplyFixture(t, "40000 40039")
+	f.exhaustKernel()
+	wantLine(t, f.Problem(), "in use")
+	f.closeKernels()
 	check(t, f.Problem())
-	g := newSupplyFixture(t, "40000 40039")
-	g.exhaustKernel()
-	wantLine(t, g.Problem(), "no local port")
+}
+
+func TestNarrowedRangeLeavesTheKernelItsConnections(t *testing.T) {
+	f := newSupplyFixture(t, "40000 40039")
+	f.exhaustKernel()
+	f.setRange("40030 40039")
+	if f.review(); len(f.usable()) != 0 || f.steered(40000) {
+		t.Errorf("the engine has %v", f.usable())
+	}
+	if f.closeKernels(); len(f.usable()) != 30 || !f.steered(40000) {
+		t.Errorf("once they have closed, the engine has %v", f.usable())
+	}
+}
+
+func TestTwoEnginesLeaveTheKernelNearlyHalf(t *testing.T) {
+	f := newSupplyFixture(t, "40000 40039")
+	second, err := NewSupply(f.cfg)
+	check(t, err)
+	defer second.Close()
+	for _, s := range []*Supply{f.Supply, second} {
+		for s.Borrow(len(s.List())) {
+		}
+		check(t, s.Problem())
+	}
+	if left := len(f.exhaustKernel()); left != 19 {
+		t.Errorf("the kernel has %d of 40 ports", left)
+	}
 }
 
 func TestPortsOutnumberDescriptors(t *testing.T) {
 	const limit, ports = 400, 1024
 	f := newSupplyFixture(t, "20000 23999")
 	check(t, f.Server.Sysctl("net.ipv4.ip_local_reserved_ports", "1024-19999,24000-65535"))
-	f.Review(func() *Set { return new(Set) })
+	f.review()
 	var before unix.Rlimit
 	check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &before))
 	check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: before.Max}))

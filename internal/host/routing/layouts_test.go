@@ -190,7 +190,8 @@ func TestService(t *testing.T) {
 		"route add local 198.19.3.0/24 dev server0", "route add local 198.19.3.128/25 dev lo", "route add local 2001:db8:7::/48 dev lo",
 		"route add local default dev lo table 100", "rule add fwmark 1 table 100", "rule add dport 53 iif server0 table 100",
 		"route add local default dev lo table 101", "rule add to 198.19.4.0/24 iif server0 table 101",
-		"route add local 198.19.5.0/24 dev lo table 102")
+		"route add local 198.19.5.0/24 dev lo table 102",
+		"route add local 198.19.6.0/24 dev lo table 103", "rule add from 198.19.255.0/24 table 103", "rule add iif other0 table 103")
 	table := f.Table()
 	if got, want := fmt.Sprint(table.Service), "[198.19.1.1/32 198.19.2.0/24 198.19.3.0/24 198.19.4.0/24 2001:db8:7::/48 2001:db8:9::9/128]"; got != want {
 		t.Errorf("got %s, want %s", got, want)

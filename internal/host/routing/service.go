@@ -28,7 +28,7 @@ func (b *builder) addService() {
 	}
 	for i := range b.rules {
 		rule := &b.rules[i]
-		if rule.action != unix.FR_ACT_TO_TBL || !b.appliesToInput(rule) {
+		if rule.action != unix.FR_ACT_TO_TBL || !b.appliesToAllInput(rule) {
 			continue
 		}
 		for _, p := range localRoutes[rule.table] {
@@ -42,12 +42,18 @@ func (b *builder) addService() {
 	}))
 }
 
-// narrow returns the part of a local route's prefix that the rule leads to. A
-// local default route for some packets only, as a transparent proxy has, does
-// not make every address a service.
+// appliesToAllInput reports whether only the destination decides if e matches a
+// segment on the first interface, where wildcards open. A local route for some
+// packets only, as a transparent proxy has, makes no service.
+func (s *snapshot) appliesToAllInput(e *ruleEntry) bool {
+	return s.appliesToInput(e) && !e.invert && !e.from.IsValid() && !e.byPort() &&
+		(e.iif == "" || s.hasName(e.iif, func(l link) bool { return l.index == s.interfaces[0].Index }))
+}
+
+// narrow returns the part of a local route's prefix that the rule leads to.
 func (e *ruleEntry) narrow(p netip.Prefix) (netip.Prefix, bool) {
-	if e.invert || !e.to.IsValid() {
-		return p, p.Bits() > 0 || !e.invert && !e.from.IsValid() && !e.byPort()
+	if !e.to.IsValid() {
+		return p, true
 	}
 	if p.Bits() < e.to.Bits() {
 		return e.to, p.Overlaps(e.to)

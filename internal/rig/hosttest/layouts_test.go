@@ -352,3 +352,48 @@ func TestZeroCopyOnRefusesToCopy(t *testing.T) {
 		}
 	}
 }
+
+func TestEngineStopsWithTheInterfaceOfItsOnlyListener(t *testing.T) {
+	u := newUplinks(t, lab.Options{})
+	n := open(t, u.own[0], engine.Config{MoreInterfaces: []string{u.own[1].Interface}})
+	_, err := n.Serve("tcp", netip.AddrPortFrom(u.own[0].IPv4, echoPort).String(), enginetest.Echo)
+	must(t, err)
+	must(t, u.own[0].Netlink.LinkDel(u.own[0].Link()))
+	await(t, "the engine to stop", n.Done())
+	wantErrno(t, n.Err(), unix.ENODEV)
+}
+
+func TestLinkThatIsDownCostsNoKicks(t *testing.T) {
+	u := newUplinks(t, lab.Options{})
+	ip(t, u.own[0].Namespace, "route del default via 198.18.1.2")
+	n := u.start(engine.Config{})
+	x := startTransfer(t, n.connect(dialler, u.router[1], 0))
+	must(t, u.own[1].Netlink.LinkSetDown(u.own[1].Link()))
+	enginetest.Eventually(t, "it is not ready without a way to its remotes", func() bool { return n.Ready() != nil })
+	before := n.metric("tx_kicks_total")
+	halfASecond()
+	if kicks := n.metric("tx_kicks_total") - before; kicks > 100 {
+		t.Errorf("%d kicks", kicks)
+	}
+	must(t, u.own[1].Netlink.LinkSetUp(u.own[1].Link()))
+	x.finish()
+}
+
+func TestSecondEngineDoesNotRelyOnTheFirstToStopMerging(t *testing.T) {
+	t.Parallel()
+	labtest.Need(t, "ethtool")
+	h := labtest.Pair(t, lab.Options{}).Server
+	_, err := h.Run("ethtool", "-K", h.Interface, "gro", "on")
+	must(t, err)
+	ip(t, h.Namespace, "link add top0 link server0 up type macvlan", "link add top1 link server0 up type macvlan", "link add top2 link server0 up type macvlan")
+	top := *h
+	top.Interface = "top0"
+	open(t, &top, engine.Config{MoreInterfaces: []string{"top1"}, StrictChecksums: true})
+	err = h.Do(func() error {
+		_, err := engine.Open(engine.Config{Interface: "top2", StrictChecksums: true})
+		return err
+	})
+	if err == nil || !strings.Contains(err.Error(), "ethtool -K server0 gro off") {
+		t.Errorf("got %v", err)
+	}
+}

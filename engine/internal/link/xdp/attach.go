@@ -119,25 +119,36 @@ func hasMultiBuffer() bool {
 // GRO runs on the devices below, and passes over any that has a generic program
 // (netif_elide_gro). One that steers nothing will do, and leaves nothing behind.
 func (d *device) stopMerging(list nic.List) error {
-	for _, lower := range list.Lowest(&d.Device) {
-		if lower.Index == d.Index || d.bystanders[lower.Index] != nil || lower.ProgramGeneric ||
-			!d.layer.inventory.Abilities(&lower).Offloads["rx-gro"] {
-			continue
+	for _, lower := range d.merging(list) {
+		if lower.Program != 0 {
+			break // and it is not ours to rely on
 		}
 		program, err := bpf.Load(bpf.Config{})
-		if err == nil {
-			if _, err = program.Attach(lower.Index, bpf.Generic); err != nil {
-				program.Close()
-			}
-		}
 		if err != nil {
-			return fmt.Errorf("%s would drop the packets that GRO merges on %s: run ethtool -K %[2]s gro off, "+
-				"or use Linux 6.6 or later without strict checksums: %[3]w", d.Name, lower.Name, unix.EOPNOTSUPP)
+			return err
 		}
-		if d.bystanders == nil {
-			d.bystanders = map[int]*bpf.Program{}
+		if _, err := program.Attach(lower.Index, bpf.Generic); err != nil {
+			program.Close()
+			break
 		}
-		d.bystanders[lower.Index] = program
+		d.layer.bystanders[lower.Index] = program
+	}
+	return d.checkMerging(list)
+}
+
+// merging returns the devices below d that run GRO.
+func (d *device) merging(list nic.List) nic.List {
+	l := d.layer
+	return slices.DeleteFunc(list.Lowest(&d.Device), func(lower nic.Device) bool {
+		isGeneric := func(own *device) bool { return own.Index == lower.Index && own.mode == bpf.Generic }
+		return slices.ContainsFunc(l.devices, isGeneric) || l.bystanders[lower.Index] != nil || !l.inventory.Abilities(&lower).Offloads["rx-gro"]
+	})
+}
+
+func (d *device) checkMerging(list nic.List) error {
+	if merging := d.merging(list); len(merging) > 0 {
+		return fmt.Errorf("%s would drop the packets that GRO merges on %s: run ethtool -K %[2]s gro off, "+
+			"or use Linux 6.6 or later without strict checksums: %[3]w", d.Name, merging[0].Name, unix.EOPNOTSUPP)
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -30,7 +31,7 @@ type device struct {
 	link       seg.Link
 	nic.Device // as it was at the start: a later rise of the MTU is not used
 	driver     nic.Driver
-	master     string // of which it is a member
+	above      string // its master, or else a device that is stacked on it
 
 	// Set by attach.
 	program   *bpf.Program
@@ -43,11 +44,10 @@ type device struct {
 	ownQueues map[int]int // of each device at or below this one, those that can send
 
 	// The supervisor's.
-	members    []*member
-	bystanders map[int]*bpf.Program // see stopMerging
-	health     health
+	members []*member
+	health  health
 
-	gone bool // guarded by Layer.mu
+	goneAt time.Time // guarded by Layer.mu
 }
 
 // member is a device that has the sockets of an interface: the interface itself,
@@ -58,6 +58,7 @@ type member struct {
 	sockets []*socket // by queue
 	senders int       // how many of them can send
 	failure error     // why a queue has none
+	warned  bool
 }
 
 // socket is one queue of one member. Apart from the supervisor's reading of its
@@ -153,7 +154,7 @@ func (d *device) bindQueues(m *member, queues nic.Queues, list nic.List) error {
 		m.sockets = append(m.sockets, s)
 	}
 	if d.unmerged {
-		return d.stopMerging(list)
+		return d.checkMerging(list)
 	}
 	return nil
 }
@@ -214,9 +215,6 @@ func (d *device) checkMember(m *member) error {
 func (d *device) close() {
 	if d.program != nil {
 		d.program.Close()
-	}
-	for _, program := range d.bystanders {
-		program.Close()
 	}
 	for _, m := range d.members {
 		for _, s := range m.sockets {

@@ -120,7 +120,7 @@ func (l *Layer) Ready() error {
 		isUp := func(i routing.Interface) bool { return up[i.Index] }
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		if !slices.ContainsFunc(table.Interfaces, isUp) || !l.listensOn(table, isUp, false) {
+		if !l.worksWith(table, isUp, false) {
 			return fmt.Errorf("%s is down or has no carrier", down)
 		}
 	}

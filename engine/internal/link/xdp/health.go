@@ -16,6 +16,9 @@ const (
 	// stalledAfter checks in a row without progress are more than a driver's reset takes.
 	stalledAfter = 3
 
+	// napiBudget is how many frames a driver handles before it publishes them.
+	napiBudget = 64
+
 	// settleFor is ample for a frame to get from the program into a ring.
 	settleFor = 20 * time.Millisecond
 )
@@ -70,8 +73,11 @@ func (d *device) checkHealth() {
 	steered := verdicts["steered_tcp"] + verdicts["steered_icmp"]
 	gap := steered - min(steered, d.arrived())
 	if gap > d.health.notReceived {
+		// Some may be on their way. Waiting rules that out, but lets later frames make
+		// up for lost ones, so on a busy device the bound on their number tells more.
+		certain := gap - min(gap, uint64(d.census().queues)*napiBudget)
 		d.layer.supervisor.pause(settleFor)
-		gap = steered - min(steered, d.arrived())
+		gap = max(certain, steered-min(steered, d.arrived()))
 	}
 	stalled := d.findStall()
 
@@ -137,14 +143,22 @@ func (d *device) hasCarrier(m *member) bool {
 // problem returns the first fault that keeps peers from being served.
 func (d *device) problem() error {
 	for _, m := range d.members {
-		if m.failure != nil {
-			return m.failure
-		}
-		if err := d.checkMember(m); err != nil && !m.Standby {
+		if err := cmp.Or(m.failure, d.checkMember(m)); err != nil && !m.Standby {
 			return err
 		}
 	}
 	return cmp.Or(d.health.deaf, d.health.stalled)
+}
+
+// warnOfStandbys logs, once, a member that could not be served if it became active.
+func (d *device) warnOfStandbys() {
+	for _, m := range d.members {
+		err := cmp.Or(m.failure, d.checkMember(m))
+		if err != nil && m.Standby && !m.warned {
+			d.layer.log.Warn("a member cannot take over", "interface", d.Name, "cause", err)
+		}
+		m.warned = err != nil
+	}
 }
 
 // logProblem logs a fault once, and its end.

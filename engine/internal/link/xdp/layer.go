@@ -53,6 +53,8 @@ type Layer struct {
 	plan    atomic.Pointer[plan]
 	facts   atomic.Pointer[facts]
 
+	bystanders map[int]*bpf.Program // by device; see stopMerging
+
 	mu       sync.Mutex
 	steering steering
 
@@ -69,7 +71,7 @@ func Open(cfg Config, owner link.Owner) (*Layer, error) {
 		return nil, err
 	}
 	l := &Layer{cfg: cfg, owner: owner, log: owner.Log, namespace: ns, supervisor: newSupervisor(), steering: newSteering()}
-	l.remotes.steered = map[link.Remote]*remote{}
+	l.remotes.steered, l.bystanders = map[link.Remote]*remote{}, map[int]*bpf.Program{}
 	if err := l.open(); err != nil {
 		l.Close()
 		return nil, err
@@ -128,9 +130,11 @@ func (l *Layer) findDevices() (nic.List, error) {
 		}
 		d := &device{layer: l, link: seg.Link(len(l.devices)), Device: found, driver: l.inventory.Driver(&found)}
 		if master, ok := list.At(d.Master); ok && master.Kind != "vrf" {
-			d.master = master.Name
+			d.above = master.Name
 			l.log.Warn("the interface is a member of another, which has the addresses and routes: serve that one instead",
-				"interface", d.Name, "master", d.master)
+				"interface", d.Name, "master", d.above)
+		} else if i := slices.IndexFunc(list, func(upper nic.Device) bool { return upper.Parent == d.Index }); i >= 0 {
+			d.above = list[i].Name
 		}
 		l.devices = append(l.devices, d)
 	}
@@ -146,9 +150,14 @@ func (l *Layer) openSockets() error {
 	}
 	shares := 0
 	for _, d := range l.devices {
-		for _, c := range d.carriers(list) {
+		carriers, largest := d.carriers(list), 0
+		for _, c := range carriers {
 			queues := l.inventory.Queues(&c).RX
-			shares += queues + min(d.ownQueues[c.Index], queues)
+			need := queues + min(d.ownQueues[c.Index], queues)
+			shares, largest = shares+need, max(largest, need)
+		}
+		if d.delegates() && len(carriers) < 2 { // leave room for those that will join
+			shares += (2 - len(carriers)) * cmp.Or(largest, 2*len(l.cpus))
 		}
 		if d.workers < len(l.cpus) && len(l.cfg.CPUs) > 0 {
 			l.log.Warn("more CPUs than receive queues: add queues with ethtool -L to use them all",
@@ -218,6 +227,9 @@ func (l *Layer) Close() {
 	defer l.mu.Unlock()
 	for _, d := range l.devices {
 		d.close()
+	}
+	for _, program := range l.bystanders {
+		program.Close()
 	}
 	for _, p := range l.ports {
 		p.closeRetired()

@@ -45,8 +45,10 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 	}
 	place := ports.Place{Namespace: l.namespace, Name: l.devices[0].Name, Index: l.devices[0].Index}
 	n := &listener{layer: l, local: local}
-	if first := l.devices[0]; n.isWildcard() && first.master != "" && !slices.ContainsFunc(l.routes.Table().Interfaces[0].Addrs, netip.Addr.IsGlobalUnicast) {
-		return nil, fmt.Errorf("%s is a member of %s, which has its addresses: serve %[2]s instead: %[3]w", first.Name, first.master, unix.EADDRNOTAVAIL)
+	if table, first := l.routes.Table(), l.devices[0]; n.isWildcard() && first.above != "" && !l.cfg.ListenOnAll &&
+		len(table.Service) == 0 && !slices.ContainsFunc(table.Interfaces[0].Addrs, netip.Addr.IsGlobalUnicast) {
+		return nil, fmt.Errorf("%s has no address, and %s lies above it: serve %[2]s instead, or listen on an address by name: %[3]w",
+			first.Name, first.above, unix.EADDRNOTAVAIL)
 	}
 	if !n.isWildcard() {
 		ip := seg.AddrFrom(local.Addr())

@@ -22,7 +22,7 @@ type port struct {
 	sole    *socket // the only sender, if there is just one link
 	guess   *socket // the sender of the last frame
 	scratch []byte  // a frame for any link
-	full    bool    // the stack may have output for which there was no frame
+	full    uint64  // the links for which the stack may have output that found no frame
 
 	past []link.Counters // of sockets that are gone, and the port's own
 

@@ -15,6 +15,9 @@ const (
 	// checkEvery is how often the supervisor looks at what no event announces.
 	checkEvery = time.Second
 
+	// lossSettles is ample for the routes of a removed interface to be seen to go.
+	lossSettles = 10 * time.Second
+
 	// restFactor keeps listing devices to a fifth of a core, however many there
 	// are and however often they change.
 	restFactor = 4
@@ -99,22 +102,36 @@ func (l *Layer) followRoutes() {
 // cannot do without: the last one, or the last for its listeners or its dials.
 func (l *Layer) noteLosses(table *routing.Table) error {
 	for _, d := range l.devices {
-		if d.gone || !table.Interfaces[d.link].Gone {
+		if !table.Interfaces[d.link].Gone {
 			continue
 		}
-		d.gone = true
-		l.supervisor.devicesChanged()
+		// The first table that says so may still have its addresses and routes.
+		first := d.goneAt.IsZero()
+		if first {
+			d.goneAt = time.Now()
+			l.supervisor.devicesChanged()
+		} else if time.Since(d.goneAt) > lossSettles {
+			continue
+		}
 		exists := func(i routing.Interface) bool { return !i.Gone }
-		dials, routed := l.remotes.any(func(r *link.Remote) bool {
-			_, outcome := table.Route(&seg.Flow{Src: r.Addr, SrcPort: r.Port}, 0)
-			return outcome == routing.Routed
-		})
-		if !slices.ContainsFunc(table.Interfaces, exists) || dials && !routed || !l.listensOn(table, exists, len(table.Service) > 0) {
+		if !l.worksWith(table, exists, len(table.Service) > 0) {
 			return d.errGone()
 		}
-		l.log.Warn("an interface was removed: going on with the others; restart to use it again", "interface", d.Name)
+		if first {
+			l.log.Warn("an interface was removed: going on while the others can take its place; restart to use it again", "interface", d.Name)
+		}
 	}
 	return nil
+}
+
+// worksWith reports whether the interfaces that pass the test are enough for the
+// engine's work: they can serve a listener and reach a remote, if it has any.
+func (l *Layer) worksWith(table *routing.Table, passes func(routing.Interface) bool, anyWildcard bool) bool {
+	dials, routed := l.remotes.any(func(r *link.Remote) bool {
+		route, outcome := table.Route(&seg.Flow{Src: r.Addr, SrcPort: r.Port}, 0)
+		return outcome == routing.Routed && passes(table.Interfaces[route.Link])
+	})
+	return slices.ContainsFunc(table.Interfaces, passes) && (routed || !dials) && l.listensOn(table, passes, anyWildcard)
 }
 
 // listensOn reports whether some listener, if there is any, has an address that
@@ -153,6 +170,7 @@ func (l *Layer) followDevices() time.Duration {
 	for _, d := range l.devices {
 		before := d.census()
 		gone := d.follow(list)
+		d.warnOfStandbys()
 		d.health.forget(gone)
 		d.noteChanges(before)
 		retired = append(retired, gone...)

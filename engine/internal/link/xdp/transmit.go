@@ -48,10 +48,12 @@ func (p *port) Transmit(stack *tcb.Stack, tap link.Tap) (sent int) {
 
 // fillSole has the stack write straight into the frames of the only sender.
 func (p *port) fillSole(stack *tcb.Stack, tap link.Tap) (sent int) {
+	p.full = 0
 	stack.HoldLinks(0)
 	for s := p.sole; sent < link.TxBatch; sent++ {
 		frame := s.Next()
-		if p.full = frame == nil; p.full {
+		if frame == nil {
+			p.full = 1
 			break
 		}
 		out := stack.Output(frame)
@@ -98,7 +100,7 @@ func (p *port) fillAny(stack *tcb.Stack, tap link.Tap) (sent int) {
 			stack.HoldLinks(full | ^usable)
 		}
 	}
-	p.full = full != 0
+	p.full = full
 	return sent
 }
 
@@ -128,12 +130,12 @@ func (p *port) fail(s *socket, err error) {
 	p.layer.supervisor.devicesChanged()
 }
 
-// Backlog implements [link.Port].
+// Backlog implements [link.Port]. A link that is down announces its return.
 func (p *port) Backlog() bool {
 	for _, s := range p.senders {
-		if s.Backlog() {
+		if (p.full>>s.link&1 != 0 || s.Backlog()) && p.table.Interfaces[s.link].Up {
 			return true
 		}
 	}
-	return p.full
+	return false
 }
