@@ -52,6 +52,7 @@ func (f *engineFlags) start(cmd *cobra.Command) (*node, error) {
 	cfg := f.config
 	cfg.Logger, cfg.Metrics = n.log, n.registry
 
+	limitGarbage()
 	signal.Notify(n.signals, syscall.SIGINT, syscall.SIGTERM)
 	var err error
 	if n.engine, err = engine.Open(cfg); err != nil {
