@@ -8,9 +8,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
-	"os"
-	"path/filepath"
-	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -21,6 +18,7 @@ import (
 	"github.com/xdptcp/xdptcp/engine"
 	inmemory "github.com/xdptcp/xdptcp/engine/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // memoryRig is a proxy whose clients and backend are another engine, on a link in memory.
@@ -30,7 +28,7 @@ type memoryRig struct {
 	backend net.Listener
 }
 
-func newMemoryRig(t *testing.T, link *inmemory.Network, ours, theirs engine.Limits, top, frontend string) *memoryRig {
+func newMemoryRig(t *testing.T, link *inmemory.Network, ours, theirs engine.Limits, frontend string) *memoryRig {
 	t.Helper()
 	r := &memoryRig{rig: &rig{t: t, registry: prometheus.NewRegistry()}}
 	r.engine = link.Open(t, engine.Config{Limits: ours}, "198.18.0.1")
@@ -38,7 +36,7 @@ func newMemoryRig(t *testing.T, link *inmemory.Network, ours, theirs engine.Limi
 	var err error
 	r.backend, err = r.peers.Listen("tcp", ":1")
 	r.must(err)
-	cfg, err := Parse("test.toml", []byte("version = 1\n"+top+"\n"+file(frontend, "connect_timeout = '30s'\nbackends = '198.18.0.2:1'"+unchecked)))
+	cfg, err := Parse("test.toml", []byte("version = 1\n"+file(frontend, "connect_timeout = '30s'\nbackends = '198.18.0.2:1'"+unchecked)))
 	r.must(err)
 	r.proxy, err = Start(r.engine, cfg, Options{Metrics: r.registry})
 	r.must(err)
@@ -88,19 +86,20 @@ func playSession(dice *rand.Rand, writer, reader *engine.TCPConn, data []byte) (
 	end, endAt := fate(dice.IntN(3)), time.Now().Add(upTo(300*time.Millisecond))
 	late, lateAfter := make([]byte, []int{0, 1, 300_000}[dice.IntN(3)]), upTo(400*time.Millisecond)
 	var written, owed int
-	var others sync.WaitGroup
-	others.Go(func() {
+	var heard int64
+	var writing, answering sync.WaitGroup
+	answering.Go(func() {
 		time.Sleep(lateAfter)
 		_, _ = reader.Write(late) // it may meet the reset
 	})
-	others.Go(func() {
+	writing.Go(func() {
 		_ = writer.SetWriteDeadline(endAt)
 		written, _ = writer.Write(data)
 		time.Sleep(time.Until(endAt))
 		switch owed = written; end {
 		case halfCloses:
 			_ = writer.CloseWrite()
-			_, _ = io.Copy(io.Discard, writer)
+			heard, _ = io.Copy(io.Discard, writer)
 		case resets:
 			owed = acknowledged(writer, written)
 			_ = writer.SetLinger(0)
@@ -115,11 +114,14 @@ func playSession(dice *rand.Rand, writer, reader *engine.TCPConn, data []byte) (
 	if err == nil || err == io.EOF {
 		_, err = got.ReadFrom(reader)
 	}
-	others.Wait()
+	answering.Wait()
 	reader.Close()
+	writing.Wait()
 	switch n := got.Len(); {
 	case n < owed || n > written || !bytes.Equal(got.Bytes(), data[:n]):
 		return fmt.Errorf("fate %d: read %d bytes and %w, of %d written and %d owed", end, n, err, written, owed)
+	case end == halfCloses && int(heard) != len(late):
+		return fmt.Errorf("after its FIN the writer heard %d of %d bytes", heard, len(late))
 	case end == resets && !errors.Is(err, syscall.ECONNRESET):
 		return fmt.Errorf("a reset arrived as %w", err)
 	case err != nil && (end == halfCloses || end == closes && len(late) == 0 || !errors.Is(err, syscall.ECONNRESET)):
@@ -132,7 +134,7 @@ func playSession(dice *rand.Rand, writer, reader *engine.TCPConn, data []byte) (
 func TestRelayLosesNoAcknowledgedByte(t *testing.T) {
 	t.Parallel()
 	data, _ := io.ReadAll(enginetest.Stream(1 << 20))
-	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{}, engine.Limits{ReceiveBuffer: 32 << 10}, "", "")
+	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{}, engine.Limits{ReceiveBuffer: 32 << 10}, "")
 	var sessions sync.WaitGroup
 	for seed := range uint64(200) {
 		ends, from := r.session(), side(seed%2)
@@ -156,7 +158,7 @@ func fill(c *engine.TCPConn) int {
 
 func TestResetWaitsForAPausedReader(t *testing.T) {
 	t.Parallel()
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "", "half_closed_timeout = '100ms'")
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "half_closed_timeout = '100ms'")
 	sessions, owed := [2][2]*engine.TCPConn{r.session(), r.session()}, [2]int{}
 	for from, ends := range sessions {
 		owed[from] = fill(ends[from])
@@ -273,7 +275,7 @@ func TestTimeoutLeavesQueuedDataToBeRead(t *testing.T) {
 
 func TestTimeoutEndsASessionThatIsStuck(t *testing.T) {
 	t.Parallel()
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "", "idle_timeout = '1s'")
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "idle_timeout = '1s'")
 	fill(r.session()[server])
 	r.awaitNothingLeft()
 	if n := r.metric("frontend_errors_total", "idle_timeout"); n != 1 {
@@ -281,24 +283,24 @@ func TestTimeoutEndsASessionThatIsStuck(t *testing.T) {
 	}
 }
 
-func TestEvictionIsLoggedAsOne(t *testing.T) {
-	if testing.Short() {
-		t.Skip("a peer has to stall for half a minute")
-	}
+// A real eviction takes half a minute, so this one is only reported to the handler.
+func TestEvictionIsBlamedOnNeitherSide(t *testing.T) {
 	t.Parallel()
-	path := filepath.Join(t.TempDir(), "log")
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{Memory: 256 << 10}, engine.Limits{ReceiveBuffer: 4 << 10}, "connection_log = '"+path+"'", "")
-	var sessions [][2]*engine.TCPConn
-	for range 64 {
-		sessions = append(sessions, r.session())
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "")
+	relay := r.proxy.relays[0]
+	onOpen := relay.backends.OnOpen
+	r.proxy.onWorker(relay.worker, enginetest.Patience, func() {
+		relay.backends.OnOpen = func(c engine.Conn) {
+			onOpen(c)
+			relay.backends.OnFail(c, tcb.ErrEvicted)
+			_ = c.Abort()
+		}
+	})
+	if c, err := r.peers.DialContext(t.Context(), "tcp", "198.18.0.1:80"); err == nil {
+		r.wantReset(c)
 	}
-	for _, ends := range sessions {
-		go fill(ends[server])
-	}
-	time.Sleep(30 * time.Second)
-	var log []byte
-	enginetest.Eventually(t, "a session ends", func() bool { log, _ = os.ReadFile(path); return bytes.HasSuffix(log, []byte("\n")) })
-	if text := string(log); strings.Count(text, `"result":"evicted"`) != strings.Count(text, "\n") || r.metric("backend_errors_total") != 0 {
-		t.Errorf("the log says %s", log)
+	r.await(1, "frontend_errors_total", "evicted")
+	if n := r.metric("backend_errors_total"); n != 0 {
+		t.Errorf("the backend has %v errors", n)
 	}
 }

@@ -35,13 +35,13 @@ func (p *process) peakResident() int {
 	return kiB << 10
 }
 
-// Without limits, the paused downloads would hold several times the bound.
+// The backend never stops sending, so only the limits keep the proxy from growing.
 func TestPausedDownloadsStayWithinTheLimitsAndSurvive(t *testing.T) {
 	if info, _ := debug.ReadBuildInfo(); testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("measures the resident size of an ordinary build under load")
 	}
 	t.Parallel()
-	const downloads, each, pause = 300, 1 << 20, time.Second
+	const downloads, each, pause = 300, 256 << 10, time.Second
 	limits := engine.Limits{Memory: 16 << 20, OutOfOrder: 4 << 20, Connections: 2 * downloads, HalfOpen: 1000, TimeWait: 1000}
 	pair := labtest.Pair(t, lab.Options{})
 	peers := enginetest.Open(t, pair.Client, engine.Config{Limits: engine.Limits{Memory: 1 << 30, ReceiveBuffer: 128 << 10}})

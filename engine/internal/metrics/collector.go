@@ -188,13 +188,14 @@ func (s scrape) collectLimits(worker string, p *Stack) {
 	s.pool(worker, "memory", "bytes", used.Memory, limits.Memory)
 	s.pool(worker, "out_of_order", "bytes", used.OutOfOrder, limits.OutOfOrder)
 	for limit, n := range map[string]uint64{
-		"connections": p.TCP.OpensRefused,
-		"time_wait":   p.TCP.TimeWaitSkipped,
-		"orphans":     p.TCP.OrphansReset,
-		"memory":      p.TCP.Evicted,
-		"replies":     p.TCP.RepliesSkipped,
-		"local_ports": p.PortsExhausted,
-		"descriptors": p.Local.NoDescriptor,
+		"connections":  p.TCP.OpensRefused - p.TCP.OpensRefusedForMemory,
+		"time_wait":    p.TCP.TimeWaitSkipped,
+		"orphans":      p.TCP.OrphansReset,
+		"memory":       p.TCP.Evicted + p.TCP.OpensRefusedForMemory,
+		"out_of_order": p.TCP.OutOfOrderPruned,
+		"replies":      p.TCP.RepliesSkipped,
+		"local_ports":  p.PortsExhausted,
+		"descriptors":  p.Local.NoDescriptor,
 	} {
 		s.counter("limit_hits_total", n, worker, limit)
 	}
