@@ -28,11 +28,11 @@ type memoryRig struct {
 	backend net.Listener
 }
 
-func newMemoryRig(t *testing.T, link *inmemory.Network, ours, theirs engine.Limits, frontend string) *memoryRig {
+func newMemoryRig(t *testing.T, link *inmemory.Network, peers engine.Limits, frontend string) *memoryRig {
 	t.Helper()
 	r := &memoryRig{rig: &rig{t: t, registry: prometheus.NewRegistry()}}
-	r.engine = link.Open(t, engine.Config{Limits: ours}, "198.18.0.1")
-	r.peers = link.Open(t, engine.Config{Limits: theirs}, "198.18.0.2")
+	r.engine = link.Open(t, engine.Config{}, "198.18.0.1")
+	r.peers = link.Open(t, engine.Config{Limits: peers}, "198.18.0.2")
 	var err error
 	r.backend, err = r.peers.Listen("tcp", ":1")
 	r.must(err)
@@ -134,7 +134,7 @@ func playSession(dice *rand.Rand, writer, reader *engine.TCPConn, data []byte) (
 func TestRelayLosesNoAcknowledgedByte(t *testing.T) {
 	t.Parallel()
 	data, _ := io.ReadAll(enginetest.Stream(1 << 20))
-	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{}, engine.Limits{ReceiveBuffer: 32 << 10}, "")
+	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{ReceiveBuffer: 32 << 10}, "")
 	var sessions sync.WaitGroup
 	for seed := range uint64(200) {
 		ends, from := r.session(), side(seed%2)
@@ -158,7 +158,7 @@ func fill(c *engine.TCPConn) int {
 
 func TestResetWaitsForAPausedReader(t *testing.T) {
 	t.Parallel()
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "half_closed_timeout = '100ms'")
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, "half_closed_timeout = '100ms'")
 	sessions, owed := [2][2]*engine.TCPConn{r.session(), r.session()}, [2]int{}
 	for from, ends := range sessions {
 		owed[from] = fill(ends[from])
@@ -275,7 +275,7 @@ func TestTimeoutLeavesQueuedDataToBeRead(t *testing.T) {
 
 func TestTimeoutEndsASessionThatIsStuck(t *testing.T) {
 	t.Parallel()
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "idle_timeout = '1s'")
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, "idle_timeout = '1s'")
 	fill(r.session()[server])
 	r.awaitNothingLeft()
 	if n := r.metric("frontend_errors_total", "idle_timeout"); n != 1 {
@@ -286,7 +286,7 @@ func TestTimeoutEndsASessionThatIsStuck(t *testing.T) {
 // A real eviction takes half a minute, so this one is only reported to the handler.
 func TestEvictionIsBlamedOnNeitherSide(t *testing.T) {
 	t.Parallel()
-	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, engine.Limits{}, "")
+	r := newMemoryRig(t, new(inmemory.Network), engine.Limits{}, "")
 	relay := r.proxy.relays[0]
 	onOpen := relay.backends.OnOpen
 	r.proxy.onWorker(relay.worker, enginetest.Patience, func() {
