@@ -17,7 +17,10 @@ import (
 	"github.com/xdptcp/xdptcp/seg"
 )
 
-const speedBatch = 64
+const (
+	speedBatch = 64
+	speedTurn  = speedBatch * 250 // virtual nanoseconds, so that timers fire as under load
+)
 
 var (
 	speedRequest = []byte("GET / HTTP/1.1\r\nHost: 198.18.0.1:80\r\n\r\n")
@@ -34,8 +37,12 @@ type memoryWorker struct {
 	in      seg.Segment
 	frames  [speedBatch][]byte
 	out     []byte
-	replies int
-	_       [memoryPage]byte
+	answers [speedBatch + 1][]byte
+
+	closesFirst bool
+	began       time.Time
+	busy        time.Duration // in turn
+	_           [memoryPage]byte
 }
 
 type memoryClient struct {
@@ -48,28 +55,38 @@ func (w *memoryWorker) Deliver(h Handle, _ Tag, data []byte) int {
 	return len(data)
 }
 
-func (*memoryWorker) Notify(Handle, Tag, Event, error) {}
-func (*memoryWorker) Route(seg.Addr) Path              { return Path{MAC: routerMAC} }
-func (*memoryWorker) Suspect(seg.Addr)                 {}
+func (w *memoryWorker) Notify(h Handle, _ Tag, event Event, _ error) {
+	if event == EventEstablished && w.closesFirst || event == EventPeerClosed && !w.closesFirst {
+		_ = w.s.Close(h)
+	}
+}
+
+func (*memoryWorker) Route(seg.Addr) Path { return Path{MAC: routerMAC} }
+func (*memoryWorker) Suspect(seg.Addr)    {}
 
 func (c *memoryClient) flow() seg.Flow {
 	return seg.Flow{
-		Src:     seg.Addr{10: 0xff, 0xff, 198, 19, 0, byte(c.id >> 15)},
+		Src:     seg.Addr{10: 0xff, 0xff, 198, 19, byte(c.id >> 23), byte(c.id >> 15)},
 		Dst:     seg.Addr{10: 0xff, 0xff, 198, 18, 0, 1},
 		SrcPort: uint16(c.id) | 1<<15, DstPort: 80,
 	}
 }
 
-func (c *memoryClient) compose(s *seg.Segment, flags seg.Flags, payload []byte) *seg.Segment {
+// compose makes the client's next segment, with the options that Linux sends.
+func (w *memoryWorker) compose(c *memoryClient, flags seg.Flags, payload []byte) *seg.Segment {
+	s := &w.in
 	s.Flow, s.Seq, s.Ack, s.Flags, s.Payload = c.flow(), c.seq, c.ack, flags, payload
-	s.Options, s.TSVal, s.Window, s.TTL, s.SrcMAC = seg.OptTimestamps, 1, 65535, 64, peerMAC
+	s.Options, s.TSVal, s.Window, s.TTL, s.SrcMAC = seg.OptTimestamps, w.now.timestamp(1), 512, 64, peerMAC
+	if flags&seg.SYN != 0 {
+		s.Options, s.MSS, s.WindowScale = seg.OptMSS|seg.OptWindowScale|seg.OptSACKPermitted|seg.OptTimestamps, 1460, 7
+	}
 	c.seq = c.seq.Add(s.Len())
 	return s
 }
 
 func newMemoryWorker(tb testing.TB, connections int) *memoryWorker {
-	w := &memoryWorker{clients: make([]memoryClient, connections)}
-	w.s = New(0, w, w, Config{Limits: Limits{Memory: 4 << 30}})
+	w := &memoryWorker{clients: make([]memoryClient, connections), began: time.Now()}
+	w.s = New(0, w, w, Config{Limits: Limits{Memory: 4 << 30}, MSL: 25 * time.Millisecond})
 	if err := w.s.Listen(Passive{Local: netip.AddrPortFrom(netip.Addr{}, 80)}); err != nil {
 		tb.Fatal(err)
 	}
@@ -77,43 +94,106 @@ func newMemoryWorker(tb testing.TB, connections int) *memoryWorker {
 	for i := range w.frames {
 		w.frames[i] = umem[192*i:][:0:192]
 	}
+	for i := range w.answers {
+		w.answers[i] = umem[16<<10+192*i:][:2048] // they overlap, beyond what a reply needs
+	}
 	w.out = umem[32<<10:][:2048]
 	for i := range w.clients {
 		c := &w.clients[i]
 		c.id = uint32(i)
-		w.s.Input(0, c.compose(&w.in, seg.SYN, nil))
+		w.s.Input(0, w.compose(c, seg.SYN, nil))
 		c.ack = w.s.Output(w.out).Seq + 1
-		w.s.Input(0, c.compose(&w.in, seg.ACK, nil))
+		w.s.Input(0, w.compose(c, seg.ACK, nil))
 		w.s.Output(w.out)
 	}
 	rand.New(rand.NewPCG(1, 2)).Shuffle(connections, func(i, j int) { w.clients[i], w.clients[j] = w.clients[j], w.clients[i] })
 	return w
 }
 
-// serve answers at least n requests. The clock is too slow for a timer to fire.
+// put writes a client's segment into the batch.
+func (w *memoryWorker) put(i int, c *memoryClient, flags seg.Flags, payload []byte) {
+	frame := w.frames[i][:cap(w.frames[i])]
+	w.frames[i] = frame[:seg.Build(frame, w.compose(c, flags, payload))]
+}
+
+// turn is the server's work on a batch, and all that is timed: parsing with every
+// checksum verified, TCP with its timers, a handler that only calls Send or Close,
+// building with checksums, and two readings of the real clock. The frames are in
+// the cache, which a device's may not be.
+func (w *memoryWorker) turn(wantSegments, wantOctets int) {
+	w.now += speedTurn
+	segments, octets, from := 0, 0, time.Since(w.began)
+	w.s.Prefetch(w.frames[:])
+	for _, frame := range &w.frames {
+		seg.Parse(frame, &w.in, seg.Strict)
+		w.s.Input(w.now, &w.in)
+	}
+	w.s.Advance(w.now)
+	for ; ; segments++ {
+		frame := w.answers[segments]
+		out := w.s.Output(frame)
+		if out == nil {
+			break
+		}
+		seg.Build(frame, out)
+		octets += len(out.Payload)
+	}
+	w.busy += time.Since(w.began) - from
+	if segments != wantSegments || octets != wantOctets {
+		panic(fmt.Sprintf("a batch was answered with %d segments and %d octets", segments, octets))
+	}
+}
+
+// serve answers at least n requests, each of which acknowledges the last reply.
 func (w *memoryWorker) serve(n int) {
-	for end := w.replies + n; w.replies < end; w.now++ {
+	for ; n > 0; n -= speedBatch {
 		for i := range w.frames {
-			c, frame := &w.clients[w.next], w.frames[i][:cap(w.frames[i])]
-			w.frames[i] = frame[:seg.Build(frame, c.compose(&w.in, seg.ACK|seg.PSH, speedRequest))]
+			c := &w.clients[w.next]
+			w.put(i, c, seg.ACK|seg.PSH, speedRequest)
 			c.ack = c.ack.Add(uint32(len(speedReply)))
 			w.next = (w.next + 1) % len(w.clients)
 		}
-		w.s.Prefetch(w.frames[:])
-		for _, frame := range &w.frames {
-			seg.Parse(frame, &w.in, seg.Strict)
-			w.s.Input(w.now, &w.in)
+		w.turn(speedBatch, speedBatch*len(speedReply))
+	}
+}
+
+// churn accepts and closes at least n connections.
+func (w *memoryWorker) churn(n int) {
+	var clients [speedBatch]memoryClient
+	step := func(flags seg.Flags, answers int) {
+		for i := range clients {
+			w.put(i, &clients[i], flags, nil)
 		}
-		w.s.Advance(w.now)
-		before := w.replies
-		for out := w.s.Output(w.out); out != nil; out = w.s.Output(w.out) {
-			seg.Build(w.out, out)
-			w.replies += len(out.Payload) / len(speedReply)
-		}
-		if w.replies-before != speedBatch {
-			panic("a request went unanswered")
+		w.turn(answers, 0)
+		for i := range answers {
+			seg.Parse(w.answers[i], &w.in, seg.Strict)
+			clients[i].ack = w.in.Seq.Add(w.in.Len())
 		}
 	}
+	for ; n > 0; n -= speedBatch {
+		for i := range clients {
+			clients[i] = memoryClient{id: uint32(w.next)}
+			w.next++
+		}
+		if step(seg.SYN, speedBatch); w.closesFirst {
+			step(seg.ACK, speedBatch)
+			step(seg.FIN|seg.ACK, speedBatch)
+		} else {
+			step(seg.ACK, 0)
+			step(seg.FIN|seg.ACK, speedBatch)
+			step(seg.ACK, 0)
+		}
+	}
+}
+
+// measure reports the time that work spends in turn.
+func (w *memoryWorker) measure(b *testing.B, work func(n int)) {
+	work(250_000) // until the pools have grown
+	b.ReportAllocs()
+	b.ResetTimer()
+	w.busy = 0
+	work(b.N)
+	b.ReportMetric(float64(w.busy)/float64(b.N), "ns/op")
 }
 
 func TestPrefetchChangesAndAllocatesNothing(t *testing.T) {
@@ -128,16 +208,27 @@ func TestPrefetchChangesAndAllocatesNothing(t *testing.T) {
 	}
 }
 
-// BenchmarkRequest is all that the stack does for one request and its reply,
-// and building the request too.
+// BenchmarkRequest is the server's time for a request and its reply.
 func BenchmarkRequest(b *testing.B) {
 	for _, connections := range []int{128, 100_000} {
 		b.Run(fmt.Sprint(connections), func(b *testing.B) {
 			w := newMemoryWorker(b, connections)
-			w.serve(2 * connections)
-			b.ReportAllocs()
-			b.ResetTimer()
-			w.serve(b.N)
+			w.measure(b, w.serve)
+		})
+	}
+}
+
+// BenchmarkOpenAndClose is the server's time for a connection without data. Where
+// it closes first, about 66,000 are in TIME-WAIT, and leave as fast as they come.
+func BenchmarkOpenAndClose(b *testing.B) {
+	for _, first := range []string{"client", "server"} {
+		b.Run(first+"-closes", func(b *testing.B) {
+			w := newMemoryWorker(b, 0)
+			w.closesFirst = first == "server"
+			w.measure(b, w.churn)
+			if st := w.s.Stats(); st.Accepted != uint64(w.next) || st.Used.Connections+st.Used.HalfOpen != 0 {
+				b.Fatalf("%d of %d were accepted, and %+v remain", st.Accepted, w.next, st.Used)
+			}
 		})
 	}
 }
@@ -145,7 +236,7 @@ func BenchmarkRequest(b *testing.B) {
 // BenchmarkBulk sends one stream, which is acknowledged 32 segments at a time.
 func BenchmarkBulk(b *testing.B) {
 	w := newMemoryWorker(b, 1)
-	c, h, data := &w.clients[0], w.s.Next(0), make([]byte, 32*524)
+	c, h, data := &w.clients[0], w.s.Next(0), make([]byte, 32*1448)
 	b.SetBytes(int64(len(data)))
 	for b.Loop() {
 		if n, err := w.s.Send(h, data); n < len(data) {
@@ -156,7 +247,7 @@ func BenchmarkBulk(b *testing.B) {
 				c.ack = out.Seq.Add(out.Len())
 			}
 			w.now++
-			w.s.Input(w.now, c.compose(&w.in, seg.ACK, nil))
+			w.s.Input(w.now, w.compose(c, seg.ACK, nil))
 		}
 	}
 }
