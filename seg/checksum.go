@@ -26,46 +26,74 @@ func (p partial) checksum() uint16 { return ^p.fold() }
 // valid reports whether data summed together with its checksum is intact.
 func (p partial) valid() bool { return p.fold() == 0xffff }
 
-// sumBlock is the number of bytes in one turn of the summing loops.
-const sumBlock = 64
+const (
+	sumBlock = 64 // bytes in one turn of the summing loops
+	sumEnd   = 32 // the last bytes, which are summed without a loop
+)
+
+// endMask[n:] keeps the last n of sumEnd bytes.
+var endMask = func() (m [2 * sumEnd]byte) {
+	for i := range sumEnd {
+		m[sumEnd+i] = 0xff
+	}
+	return m
+}()
 
 // sum adds up b, padded with a zero byte if its length is odd. It works on
 // little-endian words and swaps once at the end (RFC 1071 §2(B)).
 func sum(b []byte) partial {
+	if len(b) < sumEnd {
+		return sumShort(b)
+	}
+	if len(b) >= sumBlock && len(b) >= vectorMin {
+		return sumLong(b)
+	}
+	end := (*[sumEnd]byte)(b[len(b)-sumEnd:])
 	var acc, carry uint64
-	if len(b) >= vectorMin {
-		n := len(b) &^ (sumBlock - 1)
-		acc, b = sumVector(b[:n]), b[n:]
-	}
-	for ; len(b) >= sumBlock; b = b[sumBlock:] {
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[0:8]), 0)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[8:16]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[16:24]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[24:32]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[32:40]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[40:48]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[48:56]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[56:64]), carry)
+	for len(b) > sumBlock {
+		acc, carry = bits.Add64(acc, little64(b, 0), 0)
+		acc, carry = bits.Add64(acc, little64(b, 8), carry)
+		acc, carry = bits.Add64(acc, little64(b, 16), carry)
+		acc, carry = bits.Add64(acc, little64(b, 24), carry)
+		acc, carry = bits.Add64(acc, little64(b, 32), carry)
+		acc, carry = bits.Add64(acc, little64(b, 40), carry)
+		acc, carry = bits.Add64(acc, little64(b, 48), carry)
+		acc, carry = bits.Add64(acc, little64(b, 56), carry)
 		acc, _ = bits.Add64(acc, 0, carry)
+		b = b[sumBlock:]
 	}
-	if len(b) >= 32 {
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[0:8]), 0)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[8:16]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[16:24]), carry)
-		acc, carry = bits.Add64(acc, binary.LittleEndian.Uint64(b[24:32]), carry)
+	left := len(b)
+	if left > sumEnd {
+		acc, carry = bits.Add64(acc, little64(b, 0), 0)
+		acc, carry = bits.Add64(acc, little64(b, 8), carry)
+		acc, carry = bits.Add64(acc, little64(b, 16), carry)
+		acc, carry = bits.Add64(acc, little64(b, 24), carry)
 		acc, _ = bits.Add64(acc, 0, carry)
-		b = b[32:]
+		left -= sumEnd
 	}
-	for ; len(b) >= 8; b = b[8:] {
-		acc = addAround(acc, binary.LittleEndian.Uint64(b))
-	}
-	return halves(bits.ReverseBytes64(addAround(acc, sumTail(b))))
+	// The end is read with what precedes it masked out. If it starts at an odd
+	// offset its bytes count swapped, and turning the total by one byte does that.
+	mask, turn := (*[sumEnd]byte)(endMask[left:]), left&1*8
+	acc, carry = bits.Add64(bits.RotateLeft64(acc, turn), little64(end[:], 0)&little64(mask[:], 0), 0)
+	acc, carry = bits.Add64(acc, little64(end[:], 8)&little64(mask[:], 8), carry)
+	acc, carry = bits.Add64(acc, little64(end[:], 16)&little64(mask[:], 16), carry)
+	acc, carry = bits.Add64(acc, little64(end[:], 24)&little64(mask[:], 24), carry)
+	acc, _ = bits.Add64(acc, 0, carry)
+	return halves(bits.ReverseBytes64(bits.RotateLeft64(acc, turn)))
 }
 
-// sumTail adds up fewer than eight bytes as little-endian words.
-func sumTail(b []byte) (acc uint64) {
+func sumLong(b []byte) partial {
+	n := len(b) &^ (sumBlock - 1)
+	return halves(bits.ReverseBytes64(sumVector(b[:n]))) + sum(b[n:])
+}
+
+func sumShort(b []byte) partial {
+	var acc uint64
+	for ; len(b) >= 8; b = b[8:] {
+		acc += uint64(halves(little64(b, 0)))
+	}
 	if len(b) >= 4 {
-		acc, b = uint64(binary.LittleEndian.Uint32(b)), b[4:]
+		acc, b = acc+uint64(binary.LittleEndian.Uint32(b)), b[4:]
 	}
 	if len(b) >= 2 {
 		acc, b = acc+uint64(binary.LittleEndian.Uint16(b)), b[2:]
@@ -73,8 +101,10 @@ func sumTail(b []byte) (acc uint64) {
 	if len(b) >= 1 {
 		acc += uint64(b[0])
 	}
-	return acc
+	return halves(bits.ReverseBytes64(acc))
 }
+
+func little64(b []byte, i int) uint64 { return binary.LittleEndian.Uint64(b[i : i+8]) }
 
 // addAround adds with an end-around carry.
 func addAround(a, b uint64) uint64 {

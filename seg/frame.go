@@ -26,11 +26,8 @@ const (
 	AllowUnfinished
 )
 
-// Parse reads an Ethernet frame into s, whose Payload then aliases the frame.
-//
-// When the result is [OK], nothing of an earlier segment remains in s but Link and
-// the unused entries of SACK and Route.Hops. Otherwise s holds nothing of use.
-func Parse(frame []byte, s *Segment, c Checksums) Drop {
+// parseAny is [Parse] for every kind of frame.
+func parseAny(frame []byte, s *Segment, c Checksums) Drop {
 	if len(frame) < ethernetLen {
 		return Truncated
 	}
@@ -58,17 +55,8 @@ func Parse(frame []byte, s *Segment, c Checksums) Drop {
 	}
 }
 
-// Build writes s as an Ethernet frame and returns its length, which is
-// s.HeaderLen()+len(s.Payload). The caller sees to it that this fits the path's
-// MTU; Build panics if it does not fit frame.
-//
-// The payload may lie anywhere, even in frame, and is not copied if it starts
-// at frame[s.HeaderLen()]. SACK blocks that the other options leave no room for
-// are omitted, last first.
-//
-// If s.ICMP.Type is set, the frame is that error, sent from s.Src and quoting
-// the start of a segment from s.Dst. It carries no payload, options or route.
-func Build(frame []byte, s *Segment) int {
+// buildAny is [Build] for every kind of frame.
+func buildAny(frame []byte, s *Segment) int {
 	if s.ICMP.Type != 0 {
 		return s.buildICMP(frame)
 	}

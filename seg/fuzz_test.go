@@ -26,6 +26,7 @@ func FuzzParse(f *testing.F) {
 }
 
 func checkFrame(t *testing.T, frame []byte, policy Checksums) {
+	wantSameParse(t, frame, policy)
 	var s Segment
 	d := Parse(frame, &s, policy)
 	if d.String() == "" {
@@ -71,6 +72,7 @@ func checkRebuild(t *testing.T, s Segment) {
 	if s.HeaderLen()+len(s.Payload) > 0xffff {
 		return // aligning the options may outgrow the length field
 	}
+	wantSameBuild(t, s)
 	frame := build(s)
 	for range s.Route.Len {
 		forward(frame[s.linkLen()-ipAt:])

@@ -30,6 +30,16 @@ const (
 	blockLen      = 8
 )
 
+// The options of a SYN from Linux, or from putOptions.
+const (
+	usualSyn    = OptMSS | OptSACKPermitted | OptTimestamps | OptWindowScale
+	usualSynLen = 20
+)
+
+func isUsualSyn(b *[usualSynLen]byte) bool {
+	return get16(b[:], 0) == mssWord>>16 && get32(b[:], 4) == sackTimestampsWord && get32(b[:], 16)&^0xff == windowScaleWord
+}
+
 func (s *Segment) clearOptions() {
 	s.Options, s.WindowScale, s.MSS, s.TSVal, s.TSEcr, s.NumSACK = 0, 0, 0, 0, 0, 0
 }

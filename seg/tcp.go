@@ -10,6 +10,9 @@ func (s *Segment) parseTCP(b []byte, addrs partial, c Checksums) Drop {
 	if len(b) < tcpLen {
 		return Truncated
 	}
+	s.SrcPort, s.DstPort = get16(b, 0), get16(b, 2)
+	s.Seq, s.Ack = Seq(get32(b, 4)), Seq(get32(b, 8))
+	s.Flags, s.Window, s.Urgent = Flags(b[13]), get16(b, 14), get16(b, 18)
 	pseudo := pseudoHeader(addrs, protoTCP, len(b))
 	s.Unfinished = c == AllowUnfinished && get16(b, ChecksumOffset) == pseudo.fold()
 	if !s.Unfinished && !(pseudo + sum(b)).valid() {
@@ -19,20 +22,19 @@ func (s *Segment) parseTCP(b []byte, addrs partial, c Checksums) Drop {
 	if header < tcpLen || header > len(b) {
 		return BadTCPHeader
 	}
-	s.SrcPort, s.DstPort = get16(b, 0), get16(b, 2)
-	s.Seq, s.Ack = Seq(get32(b, 4)), Seq(get32(b, 8))
-	s.Flags, s.Window, s.Urgent = Flags(b[13]), get16(b, 14), get16(b, 18)
 	s.Payload = b[header:]
 
 	s.clearOptions()
 	switch {
-	case header == tcpLen:
-		return OK
 	case header == tcpLen+timestampsLen && get32(b, tcpLen) == timestampsWord:
 		s.Options, s.TSVal, s.TSEcr = OptTimestamps, Timestamp(get32(b, 24)), Timestamp(get32(b, 28))
-		return OK
+	case header == tcpLen+usualSynLen && isUsualSyn((*[usualSynLen]byte)(b[tcpLen:])):
+		s.Options, s.MSS, s.WindowScale = usualSyn, get16(b, 22), b[39]
+		s.TSVal, s.TSEcr = Timestamp(get32(b, 28)), Timestamp(get32(b, 32))
+	case header > tcpLen:
+		return s.parseOptions(b[tcpLen:header])
 	}
-	return s.parseOptions(b[tcpLen:header])
+	return OK
 }
 
 // putTCP fills b with the header and options. It sums the values rather than
