@@ -1,7 +1,6 @@
 package tcb
 
 import (
-	"encoding/binary"
 	"time"
 
 	"github.com/xdptcp/xdptcp/seg"
@@ -25,11 +24,8 @@ const (
 var cookieMSS = [cookieMSSBits + 1]uint16{minMSS, 536, 1220, 1360, 1440, 1460, 8940, 8960}
 
 func (s *Stack) cookie(f *seg.Flow, irs seg.Seq, period, mssIndex uint32) seg.Seq {
-	var extra [8]byte
-	binary.BigEndian.PutUint32(extra[:], uint32(irs))
-	binary.BigEndian.PutUint32(extra[4:], period<<3|mssIndex)
-	sum := s.prf(f, extra[:])
-	return seg.Seq(binary.BigEndian.Uint32(sum[:])<<4 | period%2*cookieParity | mssIndex)
+	sum := s.prf.of(f, forCookie, uint64(irs)<<32|uint64(period<<3|mssIndex))
+	return seg.Seq(uint32(sum)<<4 | period%2*cookieParity | mssIndex)
 }
 
 func (s *Stack) cookiePeriod() uint32 { return uint32(s.now / Time(cookiePeriod)) }

@@ -66,7 +66,9 @@ func newDialogue(t *testing.T, f fixture) *dialogue {
 
 // clockFor returns a time at which a flow gets the given ISS.
 func clockFor(secret [16]byte, flow *seg.Flow, iss seg.Seq) Time {
-	atZero, _ := (&Stack{cfg: Config{Secret: secret}}).initialNumbers(flow)
+	var s Stack
+	s.prf.init(&secret)
+	atZero, _ := s.initialNumbers(flow)
 	return Time(iss.Sub(atZero)) * Time(4*time.Microsecond)
 }
 

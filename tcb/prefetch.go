@@ -18,14 +18,14 @@ func (s *Stack) Prefetch(frames [][]byte) {
 		return
 	}
 	var (
-		in     seg.Segment
+		flow   seg.Flow
 		hashes [prefetchAtOnce]flowHash
 		owners [prefetchAtOnce]owner
 		n      int
 	)
 	for _, frame := range frames[:min(len(frames), prefetchAtOnce)] {
-		if seg.Parse(frame, &in, seg.AllowUnfinished) == seg.OK {
-			hashes[n] = s.table.hash(&in.Flow)
+		if seg.PeekFlow(frame, &flow) {
+			hashes[n] = s.table.hash(&flow)
 			n++
 		}
 	}

@@ -35,6 +35,7 @@ type Stack struct {
 	app Application
 	net FlowNetwork
 	now Time
+	prf prf
 
 	table        table
 	conns        slab[connRef, conn]
@@ -56,6 +57,10 @@ type Stack struct {
 	out      seg.Segment
 	run      Run
 	inRun    bool // out heads run
+
+	// For the tests that compare the shortcuts with the general path.
+	noShortcuts bool
+	shortcuts   struct{ in, out uint64 }
 
 	prefetched uint32 // keeps the loads of Prefetch from being optimised away
 
@@ -80,6 +85,7 @@ type Stack struct {
 func New(now Time, app Application, net Network, cfg Config) *Stack {
 	cfg.applyDefaults()
 	s := &Stack{cfg: cfg, app: app, net: flowNetwork(net), now: now, listeners: map[uint16][]*listener{}}
+	s.prf.init(&cfg.Secret)
 	s.table.init()
 	s.wheel.init()
 	s.wheel.advance(now)

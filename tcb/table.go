@@ -1,7 +1,9 @@
 package tcb
 
 import (
-	"hash/maphash"
+	"crypto/rand"
+	"encoding/binary"
+	"math/bits"
 
 	"github.com/xdptcp/xdptcp/seg"
 )
@@ -44,19 +46,47 @@ func newBucket(depth uint32) bucket {
 // bits of a keyed hash choose a bucket, and a full bucket splits alone, so
 // growing never rehashes more than a few hundred entries at a time.
 type table struct {
-	seed    maphash.Seed
+	key     [8]uint64
 	depth   uint32
 	buckets []bucket
 }
 
 func (t *table) init() {
-	t.seed = maphash.MakeSeed()
+	var random [8 * len(t.key)]byte
+	_, _ = rand.Read(random[:]) // documented never to fail
+	for i := range t.key {
+		t.key[i] = binary.LittleEndian.Uint64(random[8*i:])
+	}
 	t.buckets = []bucket{newBucket(0)}
 }
 
-func (t *table) hash(f *seg.Flow) flowHash { return flowHash(maphash.Comparable(t.seed, *f)) }
+func upper(a *seg.Addr) uint64   { return binary.LittleEndian.Uint64(a[:8]) }
+func lower(a *seg.Addr) uint64   { return binary.LittleEndian.Uint64(a[8:]) }
+func portsOf(f *seg.Flow) uint32 { return uint32(f.SrcPort) | uint32(f.DstPort)<<16 }
 
-func (t *table) index(h flowHash) int { return int(uint64(h) >> (32 - t.depth)) }
+// sameFlow is == without the call that the compiler makes for it.
+func sameFlow(a, b *seg.Flow) bool {
+	return portsOf(a) == portsOf(b) && lower(&a.Src) == lower(&b.Src) && lower(&a.Dst) == lower(&b.Dst) &&
+		upper(&a.Src) == upper(&b.Src) && upper(&a.Dst) == upper(&b.Dst)
+}
+
+// hash first takes the universal hash NH (RFC 4418 §5.2.2) with 64-bit words: whichever
+// two flows a peer picks, their sums are equal for at most one key in 2^64. One more
+// keyed product folds the sum, so that neighbouring ports do not fall into a pattern.
+func (t *table) hash(f *seg.Flow) flowHash {
+	k := &t.key
+	hi, lo := bits.Mul64(upper(&f.Src)+k[0], lower(&f.Src)+k[1])
+	h, l := bits.Mul64(upper(&f.Dst)+k[2], lower(&f.Dst)+k[3])
+	lo, carry := bits.Add64(lo, l, 0)
+	hi, _ = bits.Add64(hi, h, carry)
+	h, l = bits.Mul64(uint64(portsOf(f))+k[4], k[5])
+	lo, carry = bits.Add64(lo, l, 0)
+	hi, _ = bits.Add64(hi, h, carry)
+	hi, lo = bits.Mul64(hi^k[6], lo^k[7])
+	return flowHash((hi ^ lo) >> 16)
+}
+
+func (t *table) index(h flowHash) int { return int(uint64(h) << (t.depth & 63) >> 32) }
 
 func (t *table) bucket(h flowHash) bucket { return t.buckets[t.index(h)] }
 
@@ -132,7 +162,7 @@ func (s *Stack) find(f *seg.Flow) owner { return s.findHashed(s.table.hash(f), f
 func (s *Stack) findHashed(h flowHash, f *seg.Flow) owner {
 	slots := s.table.bucket(h).slots
 	for i := h % bucketSlots; ; i = (i + 1) % bucketSlots {
-		if e := slots[i]; e.owner == 0 || e.hash == h && *s.flowOf(e.owner) == *f {
+		if e := slots[i]; e.owner == 0 || e.hash == h && sameFlow(s.flowOf(e.owner), f) {
 			return e.owner
 		}
 	}
