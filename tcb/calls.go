@@ -37,6 +37,10 @@ func (s *Stack) Send(h Handle, data []byte) (int, error) {
 	if c.sndQueue.len == 0 && len(data) > 0 && !c.state.opening() {
 		c.progressAt, c.timerFrom = s.now, s.now
 	}
+	if s.queueShort(c, data) {
+		s.schedule(c)
+		return len(data), nil
+	}
 	room := len(data)
 	if int(c.sndQueue.len)+room > minBuffer { // that much is within every limit
 		room = min(room, int(s.sendRoom(c)))

@@ -262,6 +262,13 @@ func (r *fuzzRun) step() {
 }
 
 func playFuzzInput(t *testing.T, input []byte) {
+	if quick, general := playSteps(t, input, false), playSteps(t, input, true); quick != general {
+		t.Fatal("the shortcuts changed a frame or some state")
+	}
+}
+
+// playSteps returns a digest of all frames and states.
+func playSteps(t *testing.T, input []byte, general bool) uint64 {
 	r := &fuzzRun{input: input}
 	opening, small, lacks := fuzzOpenings[r.next()%len(fuzzOpenings)], r.next(), r.next()
 	bit := func(i int) int { return small >> i & 1 }
@@ -269,7 +276,8 @@ func playFuzzInput(t *testing.T, input []byte) {
 		Memory: bit(0), OutOfOrder: bit(1) * 5000, SendBuffer: bit(2) * 5000, ReceiveBuffer: bit(3) * 3000,
 		HalfOpen: bit(4), TimeWait: bit(4), Orphans: bit(4), Connections: bit(5) * 2,
 	})
-	r.cfg.SourceRoutes = true
+	r.cfg.SourceRoutes, r.history.General = true, general
+	r.history.Record(r.Stack)
 	r.offered &^= seg.Options(lacks & 15)
 	r.peerMSS = [...]uint16{1460, 1000, 200, 1}[lacks>>4&3]
 	if bit(6) == 1 {
@@ -280,6 +288,9 @@ func playFuzzInput(t *testing.T, input []byte) {
 	}
 	for n := 0; n < fuzzSteps && len(r.input) > 0; n++ {
 		r.step()
+		if r.history.Record(r.Stack); general {
+			continue
+		}
 		if err := r.CheckInvariants(); err != nil {
 			t.Fatalf("after step %d: %v", n, err)
 		}
@@ -289,6 +300,7 @@ func playFuzzInput(t *testing.T, input []byte) {
 	} else {
 		r.finish(r.Abort)
 	}
+	return r.history.Digest
 }
 
 // FuzzSegments plays segments, user calls and time steps from every state.

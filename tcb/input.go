@@ -41,7 +41,11 @@ func (s *Stack) input(now Time, o owner, in *seg.Segment) {
 	case o == 0:
 		s.arrivesUnknown(in)
 	case !o.isStub():
-		s.arrivesAt(s.conns.at(o.conn()), in)
+		if c := s.conns.at(o.conn()); c.predicts(in) && !s.noShortcuts {
+			s.arrivesAsPredicted(c, in)
+		} else {
+			s.arrivesAt(c, in)
+		}
 	case s.stubs.at(o.stub()).state == TimeWait:
 		s.arrivesTimeWait(o.stub(), in)
 	default:

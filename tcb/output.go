@@ -25,25 +25,36 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 	}
 	for s.ready.len() > 0 {
 		c := s.lookup(*s.ready.front())
-		if c != nil && c.mayHaveOutput() && s.emit(c, frame) {
+		if c == nil || !c.mayHaveOutput() || !s.emitWhole(c, frame) && !s.emit(c, frame) {
+			s.endTurn(c)
+			continue
+		}
+		if c.mayHaveOutput() {
 			s.spendTurn(c, 1)
-			s.stats.SegmentsOut++
-			return &s.out
+		} else {
+			s.endTurn(c)
 		}
-		s.ready.pop()
-		s.burst = 0
-		if s.ready.head%prefetchAtOnce == 0 && s.ready.len() >= crowded {
-			s.prefetchReady()
-		}
-		if c != nil {
-			c.queued &^= inReady
-			if c.has(ackPending) && !c.state.ended() {
-				s.delayACK(c)
-			}
-			s.arm(c)
-		}
+		s.stats.SegmentsOut++
+		return &s.out
 	}
 	return nil
+}
+
+// endTurn takes the first that is ready out of the queue and sets its timer. It is c,
+// or is gone.
+func (s *Stack) endTurn(c *conn) {
+	s.ready.pop()
+	s.burst = 0
+	if s.ready.head%prefetchAtOnce == 0 && s.ready.len() >= crowded {
+		s.prefetchReady()
+	}
+	if c != nil {
+		c.queued &^= inReady
+		if c.has(ackPending) && !c.state.ended() {
+			s.delayACK(c)
+		}
+		s.arm(c)
+	}
 }
 
 // spendTurn counts segments of c, the first that is ready, and sends it to the

@@ -1,6 +1,7 @@
 package tcb
 
 import (
+	"hash/maphash"
 	"net/netip"
 	"testing"
 	"time"
@@ -32,6 +33,7 @@ type puppet struct {
 	delivered int
 	emitted   int
 	last      seg.Segment
+	history   History
 
 	in      seg.Segment
 	payload []byte
@@ -194,9 +196,11 @@ func (p *puppet) emit(limit int) bool {
 			return true
 		}
 		p.verify("sent", out.Seq, out.Payload)
-		if n := seg.Build(p.frame[:], out); n-out.TCPOffset()+20 > puppetMTU {
+		n := seg.Build(p.frame[:], out)
+		if n-out.TCPOffset()+20 > puppetMTU {
 			p.tb.Fatalf("%v does not fit the MTU", out)
 		}
+		p.history.add(maphash.Bytes(historySeed, p.frame[:n]) + uint64(out.Link))
 		p.last = *out
 		p.emitted++
 	}

@@ -1,6 +1,7 @@
 package tcb_test
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -46,15 +47,32 @@ func traceTail(sc sim.Scenario) string {
 	return strings.Join(lines[max(len(lines)-60, 0):], "")
 }
 
-func runSeed(t *testing.T, seed uint64) (sim.Result, bool) {
+// simulateBothWays plays a scenario with the shortcuts, and then without.
+func simulateBothWays(sc sim.Scenario, quick *tcb.History) (sim.Result, error) {
+	p, general := inspected, tcb.History{General: true}
+	p.Check = func(s *tcb.Stack) error { quick.Record(s); return s.CheckInvariants() }
+	r, err := simulate(sc, p)
+	if err != nil || quick.Predicted+quick.Whole == 0 {
+		return r, err
+	}
+	again, err := sim.Run(sc, sim.Probes{Check: func(s *tcb.Stack) error { general.Record(s); return nil }})
+	if err != nil || again.Digest != r.Digest || general.Digest != quick.Digest {
+		return r, errors.Join(errors.New("it runs differently without the shortcuts"), err)
+	}
+	return r, nil
+}
+
+func runSeed(t *testing.T, seed uint64, seen coverage) bool {
 	t.Helper()
+	var history tcb.History
 	sc := sim.Random(seed)
-	r, err := simulate(sc, inspected)
+	r, err := simulateBothWays(sc, &history)
+	seen.add(&r, &history)
 	if err != nil {
 		t.Errorf("seed %d: %v\nreplay: go test ./tcb -run 'TestSimulatedSeeds$' -v -sim.first %d -sim.seeds 1 -sim.trace\n%+v\n%s",
 			seed, err, seed, sc, traceTail(sc))
 	}
-	return r, err == nil
+	return err == nil
 }
 
 func TestSimulatedSeeds(t *testing.T) {
@@ -65,8 +83,7 @@ func TestSimulatedSeeds(t *testing.T) {
 	}
 	seen, start := coverage{}, time.Now()
 	for seed := *firstSeed; seed < *firstSeed+n; seed++ {
-		r, ok := runSeed(t, seed)
-		if seen.add(&r); !ok {
+		if !runSeed(t, seed, seen) {
 			if failures++; failures == 10 {
 				t.FailNow()
 			}
@@ -92,7 +109,7 @@ func TestSimulatedSeeds(t *testing.T) {
 // coverage counts the runs in which each situation arose.
 type coverage map[string]int
 
-func (c coverage) add(r *sim.Result) {
+func (c coverage) add(r *sim.Result, h *tcb.History) {
 	a, b := &r.Stats[sim.Client], &r.Stats[sim.Server]
 	l := &r.Links[sim.Client]
 	counts := map[string]uint64{
@@ -106,6 +123,7 @@ func (c coverage) add(r *sim.Result) {
 		"cookies": b.CookiesAccepted, "ECN reductions": a.ECNReductions, "undoing": a.Undone,
 		"ICMP errors": a.ICMPErrors, "smaller MTUs": a.PathMTUReductions,
 		"window probes": a.WindowProbes, "keep-alives": a.KeepAlives,
+		"predicted segments": h.Predicted, "messages sent whole": h.Whole,
 	}
 	for why, n := range a.Retransmits() {
 		if why != "window_probe" { // needs a peer that shrinks its window
@@ -129,7 +147,7 @@ func TestPinnedSeeds(t *testing.T) {
 		"a black hole is found in time although the RTO is long":   4035,
 		"two sides that withdrew their windows hear each other":    20477,
 	} {
-		t.Run(name, func(t *testing.T) { runSeed(t, seed) })
+		t.Run(name, func(t *testing.T) { runSeed(t, seed, coverage{}) })
 	}
 }
 
