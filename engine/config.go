@@ -106,6 +106,8 @@ type (
 	KeepAlive = tcb.KeepAlive
 	// Status describes a connection.
 	Status = tcb.Status
+	// Congestion is a congestion control algorithm.
+	Congestion = tcb.Congestion
 	// Admission is a listener's answer to a peer.
 	Admission = tcb.Admission
 )
@@ -121,6 +123,7 @@ const (
 const (
 	CUBIC = tcb.CUBIC
 	Reno  = tcb.Reno
+	BBR   = tcb.BBR
 )
 
 // openLayer opens the interfaces that the configuration names.

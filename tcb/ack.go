@@ -17,6 +17,7 @@ type sender struct {
 	rack
 	recovery
 	growth
+	pacer     pacer
 	tailProbe tailProbe
 	shortEnd  seg.Seq // of the last short segment
 }
@@ -37,6 +38,8 @@ func (s *Stack) senderOf(c *conn) *sender {
 	if c.flight() > 0 {
 		s.recordSent(c, &x.scoreboard, seg.Block{Start: c.sndUna, End: c.sndNxt}, cursor{}, c.sentAt)
 	}
+	x.pacer.credit, x.pacer.filledAt = float32(excess(initialWindow(c.mss), c.flight())), min(c.sentAt, s.now)
+	c.algorithm().start(s, c, x)
 	return x
 }
 
@@ -44,7 +47,9 @@ func (s *Stack) releaseSender(c *conn) {
 	if c.sender == 0 {
 		return
 	}
-	for r := s.senders.at(c.sender).bySeq.first; r != 0; r = s.spans.next(r, bySeq) {
+	x := s.senders.at(c.sender)
+	c.algorithm().stop(s, c, x)
+	for r := x.bySeq.first; r != 0; r = s.spans.next(r, bySeq) {
 		s.spans.release(r)
 	}
 	s.senders.release(c.sender)
@@ -58,17 +63,13 @@ func (x *sender) pipe(c *conn) uint32 {
 
 // feedback is what one ACK tells the sender.
 type feedback struct {
+	progress
 	in        *seg.Segment
-	acked     uint32 // newly acknowledged cumulatively
-	delivered uint32 // DeliveredData of RFC 6937
-	duplicate bool   // by the definition of RFC 5681 §2
+	duplicate bool // by the definition of RFC 5681 §2
 	dsack     seg.Block
-	highest   seg.Seq // the end of the highest span delivered
-
-	// Round trips of the oldest and newest spans that were sent only once.
-	longest, shortest time.Duration
-	timed             bool
-	ambiguous         bool // a retransmission was acknowledged
+	highest   seg.Seq       // the end of the highest span delivered
+	longest   time.Duration // the round trip of the oldest span that was sent only once
+	ambiguous bool          // a retransmission was acknowledged
 }
 
 // processACK handles SND.UNA =< SEG.ACK =< SND.NXT.
@@ -92,7 +93,7 @@ func (s *Stack) processACK(c *conn, in *seg.Segment) {
 		}
 		return
 	}
-	s.takeFeedback(c, &feedback{in: in, acked: acked, duplicate: duplicate}, congested)
+	s.takeFeedback(c, &feedback{progress: progress{acked: acked}, in: in, duplicate: duplicate}, congested)
 }
 
 // processOldACK handles an ACK that a later one has overtaken. Its window and ECE
@@ -108,7 +109,7 @@ func (s *Stack) processOldACK(c *conn, in *seg.Segment) {
 func (s *Stack) takeFeedback(c *conn, a *feedback, congested bool) {
 	x, in, acked := s.senderOf(c), a.in, a.acked
 	a.highest = x.fack
-	limited := c.sndUna.Before(x.limitedUntil)
+	a.limited, a.wasReducing = c.sndUna.Before(x.limitedUntil), x.reducingWindow()
 	if acked > 0 {
 		s.scoreCumulative(c, x, a, in.Ack)
 		s.acknowledge(c, acked)
@@ -126,13 +127,11 @@ func (s *Stack) takeFeedback(c *conn, a *feedback, congested bool) {
 	case acked > 0 && a.dsack.Len() == 0: // the answer to a duplicate echoes an earlier segment
 		s.sampleEcho(c, in)
 	}
-	// The ACK that ends a reduction leaves cwnd at ssthresh (RFC 6582 §3.2).
-	wasOpen, wasReducing := x.phase == open, x.reducingWindow()
-	if s.recover(c, x, a, congested); !wasReducing {
-		s.grow(c, x, a, limited)
-	}
+	wasOpen := x.phase == open
+	s.recover(c, x, a, congested)
+	c.algorithm().acknowledged(s, c, x, a.progress)
 	s.boundSpans(c, &x.scoreboard)
-	if wasOpen && !limited && x.isNeedless(c, a) {
+	if wasOpen && !a.limited && x.isNeedless(c, a) {
 		s.releaseSender(c)
 	}
 }

@@ -103,7 +103,7 @@ func TestStatus(t *testing.T) {
 	wantEqual(t, "STATUS", d.status(), Status{
 		State: Established, Local: localOf(&d.flow), Remote: remoteOf(&d.flow),
 		SendWindow: 2000, ReceiveWindow: 65435, CongestionWindow: 10_000, MSS: 1000, PathMTU: 1500,
-		RTT: fixtureRTT, RTTVariation: fixtureRTT / 2, MinRTT: fixtureRTT, RTO: fixtureRTO,
+		RTT: fixtureRTT, RTTVariation: fixtureRTT / 2, MinRTT: fixtureRTT, RTO: fixtureRTO, PacingRate: 400_000,
 		Unacknowledged: 2000, Unsent: 3000, Unread: 70, SACK: true,
 	})
 }

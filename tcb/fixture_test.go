@@ -34,6 +34,7 @@ type fixture struct {
 	with    connFlags // scaleOK, sackOK, timestampsOK, ecnOK
 	config  Config
 	options Options
+	paced   bool
 
 	mss    int           // Eff.snd.MSS; default fixtureMSS
 	mtu    int           // default 1500
@@ -52,7 +53,7 @@ func newDialogue(t *testing.T, f fixture) *dialogue {
 	}
 	flow := seg.Flow{Src: seg.AddrFrom(remote), Dst: seg.AddrFrom(local), SrcPort: 10000, DstPort: 80}
 	th := &testHost{
-		t: t, frame: make([]byte, 1<<16+100),
+		t: t, paced: f.paced, frame: make([]byte, 1<<16+100),
 		path:    Path{MAC: routerMAC, Source: flow.Dst, MTU: cmp.Or(f.mtu, 1500)},
 		tracked: map[seg.Flow]bool{}, dialogues: map[seg.Flow]*dialogue{}, byHandle: map[Handle]*dialogue{},
 	}

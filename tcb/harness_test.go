@@ -20,6 +20,8 @@ type testHost struct {
 	s   *Stack
 	now Time
 
+	paced bool // otherwise all that the windows allow is sent at once
+
 	path     Path       // the answer to every Route
 	routed   []seg.Addr // what Route was asked
 	suspects []seg.Addr
@@ -153,11 +155,26 @@ func (th *testHost) turn() {
 			th.collect(out)
 		}
 		th.ok(th.s.CheckInvariants())
-		if th.s.Deadline() > th.now {
+		hurried := false
+		for h := th.s.Next(0); h != 0 && !th.paced; h = th.s.Next(h) {
+			hurried = th.s.hurry(th.s.lookup(h)) || hurried
+		}
+		if !hurried && th.s.Deadline() > th.now {
 			return
 		}
 	}
 	th.t.Fatal("the stack never comes to rest")
+}
+
+// hurry lets go what the pacer holds back, and reports whether there was any.
+func (s *Stack) hurry(c *conn) bool {
+	if c.sender == 0 || s.senders.at(c.sender).pacer.releaseAt == 0 {
+		return false
+	}
+	p := &s.senders.at(c.sender).pacer
+	p.credit, p.releaseAt = maxBacklog, 0
+	s.schedule(c)
+	return true
 }
 
 func (th *testHost) collect(out *seg.Segment) {

@@ -11,7 +11,7 @@ import (
 type audit struct {
 	*Stack
 	chunked, unread, spans, heldSpans, senders, reassemblies, routes int
-	timers, flows, orphans, outOfOrder                               int
+	models, timers, flows, orphans, outOfOrder                       int
 	states                                                           [numStates]int
 	taken                                                            []uint32 // for each block, the places that have an owner
 }
@@ -65,6 +65,7 @@ func (a *audit) totals() {
 	a.require(a.unread == s.unread, "unread data is counted")
 	a.require(a.spans == s.spans.used(), "every span has one owner")
 	a.require(a.senders == s.senders.used(), "every sender has one owner")
+	a.require(a.models == s.models.used(), "every model has one owner")
 	a.require(a.reassemblies == s.reassemblies.used(), "every reassembly has one owner")
 	a.require(a.routes == s.routes.used(), "every route has one owner")
 	a.require(a.timers == s.wheel.len(), "every timer has one owner")
@@ -284,6 +285,11 @@ func (a *audit) scoreboard(c *conn, x *sender) {
 	}
 	a.spans += int(n)
 	a.senders++
+	if a.require(x.model != 0 == (c.congestion == BBR), "only BBR has a model"); x.model != 0 {
+		a.models++
+	}
+	r := c.algorithm().pacingRate(a.Stack, c, x)
+	a.require(r > 0 && r < unboundedRate, "the pacing rate is in range")
 }
 
 func (a *audit) reassembly(c *conn, q *reassembly) {

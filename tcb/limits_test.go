@@ -234,7 +234,7 @@ func TestRepliesAreBounded(t *testing.T) {
 }
 
 func TestBulkFlowTakesTurns(t *testing.T) {
-	bulk := startIn(t, Established, fixture{})
+	bulk := startIn(t, Established, fixture{rtt: time.Millisecond})
 	small := bulk.another().reach(Established)
 	bulk.s.lookup(bulk.h).cwnd = 1 << 20
 	bulk.write(60_000)

@@ -2,7 +2,9 @@ package tcb
 
 import (
 	"cmp"
+	"fmt"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -13,7 +15,29 @@ type Congestion uint8
 const (
 	CUBIC Congestion = iota // RFC 9438
 	Reno                    // RFC 5681
+	BBR                     // version 3, draft-ietf-ccwg-bbr
 )
+
+var congestionNames = [...]string{CUBIC: "cubic", Reno: "reno", BBR: "bbr"}
+
+// String returns the name by which Linux knows the algorithm.
+func (a Congestion) String() string {
+	if int(a) >= len(congestionNames) {
+		return "unknown"
+	}
+	return congestionNames[a]
+}
+
+// Set chooses the algorithm by its name: "cubic", "bbr" or "reno". With String it
+// makes a flag.Value.
+func (a *Congestion) Set(name string) error {
+	i := slices.Index(congestionNames[:], name)
+	if i < 0 {
+		return fmt.Errorf("%q is not a congestion control algorithm: use cubic, bbr or reno", name)
+	}
+	*a = Congestion(i)
+	return nil
+}
 
 // Options are the settings of one connection. The zero value works.
 type Options struct {
@@ -71,7 +95,7 @@ type settings struct {
 }
 
 func (o *Options) pack() (settings, error) {
-	if o.DSCP > 63 || o.Congestion > Reno {
+	if o.DSCP > 63 || int(o.Congestion) >= len(algorithms) {
 		return settings{}, ErrInvalidOption
 	}
 	k := &o.KeepAlive
@@ -130,6 +154,7 @@ func (s *Stack) SetOptions(h Handle, o Options) error {
 	if err != nil {
 		return err
 	}
+	s.changeAlgorithm(c, set.congestion)
 	c.settings = set
 	s.schedule(c) // data may have been waiting for Nagle, and timers may now be due sooner
 	return nil

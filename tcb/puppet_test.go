@@ -207,13 +207,14 @@ func (p *puppet) emit(limit int) bool {
 	return false
 }
 
-// turn runs the stack until it has nothing more to do at this time.
+// turn runs the stack until it has nothing more to do at this time. The present
+// connection is not kept waiting by its pacer.
 func (p *puppet) turn() {
 	for range 10000 {
 		if p.Advance(p.now); !p.emit(1 << 20) {
 			p.tb.Fatal("the output has no end")
 		}
-		if p.Deadline() > p.now {
+		if c := p.tcb(); (c == nil || !p.hurry(c)) && p.Deadline() > p.now {
 			return
 		}
 	}

@@ -44,7 +44,8 @@ func (k *rack) sentAfter(o ordinal, end seg.Seq) bool {
 }
 
 // noteDelivered is steps 1 to 3 of RFC 8985 §6.2, for a span up to end.
-func (s *Stack) noteDelivered(c *conn, x *sender, a *feedback, sp *span, end seg.Seq) {
+func (s *Stack) noteDelivered(c *conn, x *sender, a *feedback, r spanRef, end seg.Seq) {
+	sp := s.spans.at(r)
 	a.delivered += end.Sub(sp.Start)
 	a.highest = later(a.highest, end)
 	rtt := s.now.Sub(sp.sentAt)
@@ -70,6 +71,9 @@ func (s *Stack) noteDelivered(c *conn, x *sender, a *feedback, sp *span, end seg
 	}
 	if !x.sentAfter(sp.ordinal, end) {
 		x.newest, x.newestEnd, x.newestRTT = sp.ordinal, end, rtt
+		if x.model != 0 {
+			s.models.at(x.model).sampler.noteNewest(s.stamps.at(r), sp.sentAt)
+		}
 	}
 }
 
@@ -111,7 +115,7 @@ func (s *Stack) detectLoss(c *conn, x *sender) (found bool) {
 			x.reorderAt = max(due, s.now+1)
 			break
 		}
-		s.setFate(&x.scoreboard, r, lost)
+		s.markLost(c, x, r)
 		found = true
 	}
 	return found

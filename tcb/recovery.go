@@ -69,30 +69,28 @@ func (s *Stack) recover(c *conn, x *sender, a *feedback, congested bool) {
 	}
 	ended := x.phase != open && x.phaseIsOver(c)
 	if ended {
-		x.endPhase(c)
+		s.endPhase(c, x)
 	}
-	var foundLoss bool
 	if c.has(sackOK) {
-		foundLoss = s.detectLoss(c, x)
+		a.foundLoss = s.detectLoss(c, x)
 	} else {
-		foundLoss = s.countDuplicates(c, x, a)
+		a.foundLoss = s.countDuplicates(c, x, a)
 	}
 	repaired := x.tailProbe.repairedLoss(a)
-	if foundLoss || ended && x.lostBytes > 0 {
+	if a.foundLoss || ended && x.lostBytes > 0 {
 		s.beginFastRecovery(c, x)
 	}
 	if congested {
 		x.undo.possible = false
 	}
 	if (congested || repaired) && x.phase == open {
+		why := signalRepaired
 		if congested {
+			why = signalMark
 			s.stats.ECNReductions++
 		}
-		x.beginPhase(c, reducing)
+		s.beginPhase(c, x, reducing, why)
 		x.undo.possible = false
-	}
-	if x.reducingWindow() {
-		x.reduceProportionally(c, a.delivered, a.acked > 0 && !foundLoss)
 	}
 }
 
@@ -105,10 +103,8 @@ func (x *sender) phaseIsOver(c *conn) bool {
 	return !c.sndUna.Before(x.point)
 }
 
-func (x *sender) endPhase(c *conn) {
-	if x.phase != timedOut {
-		c.cwnd = c.ssthresh
-	}
+func (s *Stack) endPhase(c *conn, x *sender) {
+	c.algorithm().recovered(s, c, x)
 	if x.repairing() {
 		x.ageReorderWindow()
 	}
@@ -116,54 +112,36 @@ func (x *sender) endPhase(c *conn) {
 	x.phase, x.duplicates, x.duplicateBytes = open, 0, 0
 }
 
-// beginPhase lowers ssthresh unless this window has had its reduction.
-func (x *sender) beginPhase(c *conn, p phase) {
+func (s *Stack) beginPhase(c *conn, x *sender, p phase, why signal) {
 	if x.phase == open {
-		x.undo = undo{from: c.sndUna, cwnd: c.cwnd, ssthresh: c.ssthresh, cubic: x.cubic}
+		x.undo = undo{from: c.sndUna, cwnd: c.cwnd, ssthresh: c.ssthresh}
 		x.undo.possible = !c.sndUna.Before(x.noUndoUntil)
 		x.recoverFS, x.prrDelivered, x.prrOut = c.cwnd, 0, 0
-		x.lowerThreshold(c)
 		if c.has(ecnOK) {
 			c.set(cwrOwed) // RFC 3168 §6.1.2
 		}
 	}
+	c.algorithm().congested(s, c, x, why)
 	x.phase, x.point = p, c.sndNxt
 }
 
-// beginFastRecovery also keeps the losses, which have left the pipe, from making
-// room for a burst: only deliveries do that, and the reorder timer brings none.
+// beginFastRecovery follows each finding of loss.
 func (s *Stack) beginFastRecovery(c *conn, x *sender) {
-	x.cause = causeFast
-	if !x.repairing() {
-		x.beginPhase(c, fastRecovery)
-		x.mustResend, x.tailProbe, x.partialAt = true, tailProbe{}, Never
-		s.stats.FastRecoveries++
-	}
-	if x.phase == fastRecovery {
-		c.cwnd = min(c.cwnd, x.pipe(c)+uint32(c.mss))
-	}
-}
-
-// reduceProportionally is RFC 6937 §3. Like Linux it uses the slow-start bound
-// only while the recovery goes well, and the conservative one otherwise.
-func (x *sender) reduceProportionally(c *conn, delivered uint32, goingWell bool) {
-	if delivered == 0 {
+	if x.cause = causeFast; x.repairing() {
+		c.algorithm().congested(s, c, x, signalLoss)
 		return
 	}
-	x.prrDelivered += delivered
-	var allowed uint32
-	pipe := x.pipe(c)
-	if pipe > c.ssthresh {
-		due := (uint64(x.prrDelivered)*uint64(c.ssthresh) + uint64(x.recoverFS) - 1) / uint64(x.recoverFS)
-		allowed = excess(uint32(due), x.prrOut)
-	} else {
-		allowed = max(excess(x.prrDelivered, x.prrOut), delivered)
-		if goingWell {
-			allowed += uint32(c.mss)
-		}
-		allowed = min(allowed, c.ssthresh-pipe)
+	s.beginPhase(c, x, fastRecovery, signalLoss)
+	x.mustResend, x.tailProbe, x.partialAt = true, tailProbe{}, Never
+	s.stats.FastRecoveries++
+}
+
+// markLost queues a span for retransmission.
+func (s *Stack) markLost(c *conn, x *sender, r spanRef) {
+	if s.spans.at(r).fate == inFlight {
+		c.algorithm().lost(s, c, x, r)
 	}
-	c.cwnd = max(pipe+allowed, 1)
+	s.setFate(&x.scoreboard, r, lost)
 }
 
 // countDuplicates detects loss without SACK (RFC 5681 §3.2, RFC 6582 §3.2).
@@ -201,18 +179,13 @@ func (s *Stack) countDuplicates(c *conn, x *sender, a *feedback) bool {
 	if sp := s.spans.at(head); sp.Len() > mss {
 		s.split(c, &x.scoreboard, head, sp.Start.Add(mss))
 	}
-	s.setFate(&x.scoreboard, head, lost)
+	s.markLost(c, x, head)
 	return true
 }
 
 // respondToTimeout is RFC 5681 §3.1 and RFC 6298 §5.4.
 func (s *Stack) respondToTimeout(c *conn, x *sender) {
-	if x.phase == timedOut && c.retries == 1 {
-		x.lowerThreshold(c) // another segment than last time
-	}
-	x.beginPhase(c, timedOut)
-	x.cubic.restart()
-	c.cwnd = uint32(c.mss)
+	s.beginPhase(c, x, timedOut, signalTimeout)
 	s.markAllLost(c, x, causeTimeout)
 	x.mustResend = true
 }
@@ -257,8 +230,8 @@ func (s *Stack) undoResponse(c *conn, x *sender) {
 		c.set(reordering)
 	}
 	c.cwnd, c.ssthresh = max(c.cwnd, x.undo.cwnd), max(c.ssthresh, x.undo.ssthresh)
-	x.cubic, x.undo.possible = x.undo.cubic, false
-	x.phase, x.mustResend = open, false
+	c.algorithm().undone(s, c, x)
+	x.phase, x.mustResend, x.undo.possible = open, false, false
 	if s.unmarkLost(&x.scoreboard) > marksPerACK {
 		x.noUndoUntil = c.sndNxt // or each ACK could have the whole window marked and unmarked
 	}

@@ -70,7 +70,11 @@ func (s *Stack) OutputRun(frame []byte, segments int) (*seg.Segment, *Run) {
 
 // runLimit returns how many octets c may send as one unit, whatever its windows allow.
 func (s *Stack) runLimit(c *conn) uint32 {
-	return min(s.run.segments*uint32(c.mss), maxRun)
+	n := min(s.run.segments*uint32(c.mss), maxRun)
+	if c.sender != 0 {
+		n = min(n, s.senders.at(c.sender).pacer.runLimit(c))
+	}
+	return n
 }
 
 // mayRun reports whether the next segments of c would have the same header. CWR

@@ -27,6 +27,8 @@ type scoreboard struct {
 	lastOrdinal     ordinal
 
 	sackedBytes, lostBytes uint32
+
+	model modelRef // if there is one, every span has a stamp
 }
 
 // longSpan is where a span that is not SACKed stops growing, which bounds the
@@ -176,7 +178,9 @@ func (s *Stack) textOf(c *conn, sp *span) cursor {
 func (s *Stack) split(c *conn, b *scoreboard, r spanRef, seq seg.Seq) spanRef {
 	second, rest := s.spans.alloc()
 	sp := s.spans.at(r)
-	*rest = *sp
+	if *rest = *sp; b.model != 0 {
+		*s.stamps.place(second) = *s.stamps.at(r)
+	}
 	rest.text = s.pool.skip(s.textOf(c, sp), seq.Sub(sp.Start))
 	sp.End, rest.Start = seq, seq
 	s.spans.insert(&b.bySeq, bySeq, r, second)
@@ -209,7 +213,7 @@ func (s *Stack) scoreCumulative(c *conn, x *sender, a *feedback, ack seg.Seq) {
 		end := earlier(sp.End, ack)
 		a.ambiguous = a.ambiguous || sp.resent && sp.fate != sacked
 		if sp.fate != sacked {
-			s.noteDelivered(c, x, a, sp, end)
+			s.noteDelivered(c, x, a, r, end)
 		}
 		if end != sp.End {
 			x.uncount(sp.fate, end.Sub(sp.Start))
@@ -244,7 +248,7 @@ func (s *Stack) scoreSACK(c *conn, x *sender, a *feedback, block seg.Block) {
 		if sp.End.After(block.End) {
 			s.split(c, b, r, block.End)
 		}
-		s.noteDelivered(c, x, a, sp, sp.End)
+		s.noteDelivered(c, x, a, r, sp.End)
 		s.setFate(b, r, sacked)
 		s.absorbNext(b, r)
 		if prev := s.spans.prev(r, bySeq); prev != 0 && s.absorbNext(b, prev) {

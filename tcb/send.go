@@ -8,10 +8,13 @@ func (s *Stack) emitData(c *conn, frame []byte) bool {
 		s.agePathMTU(c)
 	}
 	if c.sender != 0 && c.has(probeOwed) && c.flight() == 0 {
-		s.fallIdle(c) // the peer's window has kept us silent for an RTO
+		s.fallIdle(c, 0) // the peer's window has kept us silent for an RTO
 	}
 	if c.sender == 0 {
-		return s.emitNew(c, nil, frame, c.flight(), false)
+		if c.sndQueue.len <= initialOctets || !c.needsPacer() {
+			return s.emitNew(c, nil, frame, c.flight(), false)
+		}
+		s.senderOf(c)
 	}
 	x := s.senders.at(c.sender)
 	s.boundSpans(c, &x.scoreboard)
@@ -23,6 +26,9 @@ func (s *Stack) emitData(c *conn, frame []byte) bool {
 		return true
 	}
 	x.mustResend = false
+	if x.model != 0 {
+		return s.emitSampled(c, x, frame)
+	}
 	return s.emitNew(c, x, frame, x.pipe(c), false)
 }
 
@@ -90,7 +96,7 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 		s.emitWindowProbe(c, frame)
 		return true
 	case probing && n > 0:
-	case n < room && !s.worthSending(c, n, backlog), !s.congestionAllows(c, pipe, n):
+	case n < room && !s.worthSending(c, n, backlog), !s.congestionAllows(c, pipe, n), x != nil && !x.pacer.covers(s.now, n) && !s.paceAllows(c, x, n):
 		return false
 	case n == room && n < backlog && s.mayRun(c):
 		n = s.startRun(c, min(backlog, c.sndWnd-flight), pipe, room)
@@ -129,7 +135,10 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 	}
 	if x != nil {
 		s.recordSent(c, &x.scoreboard, block, text, s.now)
-		if x.prrOut += n; n < room {
+		if x.spend(n); x.model != 0 {
+			s.stampSent(c, x, x.bySeq.last, block)
+		}
+		if n < room {
 			x.shortEnd = block.End
 		}
 		x.noteUse(c, pipe+n)
@@ -192,7 +201,7 @@ func (s *Stack) emitLost(c *conn, x *sender, frame []byte) bool {
 	switch {
 	case x.mustResend && sp.Start == c.sndUna:
 		n = max(n, min(text, 1))
-	case n == 0 && text > 0, !x.mustResend && !s.congestionAllows(c, x.pipe(c), n):
+	case n == 0 && text > 0, !x.mustResend && !(s.congestionAllows(c, x.pipe(c), n) && s.paceAllows(c, x, n)):
 		return false
 	}
 	x.mustResend = false
@@ -241,8 +250,11 @@ func (s *Stack) resend(c *conn, x *sender, r spanRef, frame []byte, why cause) {
 	if sp.Start == c.sndUna && !x.impatient() {
 		c.timerFrom = s.now
 	}
+	block := sp.Block
 	s.recordResent(c, &x.scoreboard, r)
-	x.prrOut += n
+	if x.spend(n); x.model != 0 {
+		s.stampSent(c, x, x.inFlight.last, block)
+	}
 	s.stats.retransmits[why]++
 	c.retransmits++
 }

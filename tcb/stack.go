@@ -43,7 +43,9 @@ type Stack struct {
 	senders      slab[senderRef, sender]
 	reassemblies slab[reassemblyRef, reassembly]
 	routes       slab[routeRef, seg.SourceRoute]
+	models       slab[modelRef, bbr]
 	spans        spanPool
+	stamps       stampTable
 	pool         pool
 	wheel        wheel
 	listeners    map[uint16][]*listener

@@ -34,6 +34,12 @@ type Status struct {
 
 	// What the handshake agreed on.
 	WindowScaling, SACK, Timestamps, ECN bool
+
+	Congestion Congestion
+
+	// In octets a second, and zero while unknown. Bandwidth is BBR's estimate for the
+	// path. With the other algorithms it is what the latest round trip carried.
+	PacingRate, Bandwidth int64
 }
 
 // Status is STATUS (RFC 9293 §3.10.6).
@@ -50,6 +56,13 @@ func (s *Stack) Status(h Handle) (Status, error) {
 		MinRTT: c.rtt.least.duration(), RTO: c.rto(),
 		Unacknowledged: int(c.sndQueue.len - c.backlog()), Unsent: int(c.backlog()), Unread: int(c.rcvQueue.len),
 		Retransmissions: int(c.retransmits), SoftError: c.softErr.orNil(),
+	}
+	if st.Congestion = c.congestion; c.rtt.smoothed != 0 && !c.state.ended() {
+		var x *sender
+		if c.sender != 0 {
+			x = s.senders.at(c.sender)
+		}
+		st.PacingRate, st.Bandwidth = int64(c.algorithm().pacingRate(s, c, x)), int64(c.algorithm().bandwidth(s, c, x))
 	}
 	if c.sndQueue.len > 0 {
 		st.Stalled = s.now.Sub(c.progressAt)

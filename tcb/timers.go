@@ -26,6 +26,7 @@ const (
 	retransmitTimeout
 	tailProbeTimeout
 	reorderTimeout
+	paceTimeout
 	persistTimeout
 	idleTimeout
 	keepAliveTimeout
@@ -46,6 +47,11 @@ func (s *Stack) nextTimeout(c *conn) (timeout, Time) {
 		return c.quietTimeout()
 	}
 	kind, at := s.sendTimeout(c)
+	if c.sender != 0 {
+		if release := s.senders.at(c.sender).pacer.releaseAt; release != 0 && release <= at {
+			kind, at = paceTimeout, release
+		}
+	}
 	if end := c.giveUpAt(); end <= at {
 		return giveUpTimeout, end
 	}
@@ -81,9 +87,18 @@ func (s *Stack) sendTimeout(c *conn) (timeout, Time) {
 
 // quietTimeout is the timeout of a connection with nothing to send.
 func (c *conn) quietTimeout() (timeout, Time) {
+	kind, at := c.watchTimeout()
+	if c.keepProbes == 0 && (c.sender != 0 || c.windowDecays()) {
+		if idle := c.timerFrom.Add(c.rto()); idle <= at {
+			return idleTimeout, idle
+		}
+	}
+	return kind, at
+}
+
+// watchTimeout is the wait for a sign of life from the peer.
+func (c *conn) watchTimeout() (timeout, Time) {
 	switch {
-	case c.sender != 0 && c.keepProbes == 0:
-		return idleTimeout, c.progressAt.Add(c.rto())
 	case c.has(orphan) && c.state == FinWait2:
 		return giveUpTimeout, c.progressAt.Add(orphanFinWait)
 	case !c.keepAlive: // MUST-25
@@ -161,7 +176,10 @@ func (s *Stack) timeOut(c *conn, kind timeout) {
 			s.beginFastRecovery(c, x)
 		}
 	case idleTimeout:
-		s.fallIdle(c)
+		c.timerFrom = s.now
+		s.fallIdle(c, c.cwnd/2)
+	case paceTimeout:
+		s.refill(c, s.senderOf(c))
 	case keepAliveTimeout:
 		if c.keepProbes >= c.keepCount {
 			s.giveUp(c)

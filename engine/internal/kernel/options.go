@@ -15,7 +15,7 @@ var prepared, _ = complete(tcb.Options{})
 
 // complete checks options and fills in their defaults.
 func complete(o tcb.Options) (tcb.Options, error) {
-	if o.DSCP > 63 || o.Congestion > tcb.Reno {
+	if o.DSCP > 63 || o.Congestion > tcb.BBR {
 		return o, tcb.ErrInvalidOption
 	}
 	k := &o.KeepAlive
@@ -59,8 +59,7 @@ func (s socket) change(old, o *tcb.Options, is4 bool) {
 		s.set(level, class, int(o.DSCP)<<2)
 	}
 	if o.Congestion != old.Congestion {
-		name := [...]string{tcb.CUBIC: "cubic", tcb.Reno: "reno"}[o.Congestion]
-		_ = unix.SetsockoptString(int(s), unix.IPPROTO_TCP, unix.TCP_CONGESTION, name) // the host may forbid it
+		_ = unix.SetsockoptString(int(s), unix.IPPROTO_TCP, unix.TCP_CONGESTION, o.Congestion.String()) // the host may lack or forbid it
 	}
 }
 

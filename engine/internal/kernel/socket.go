@@ -186,6 +186,10 @@ func (s socket) status(finSent bool) tcb.Status {
 		Unsent: max(int(i.Notsent_bytes)-oneIf(finSent), 0), Unread: s.unread(), Retransmissions: int(i.Total_retrans),
 		WindowScaling: i.Options&optWindowScale != 0, SACK: i.Options&optSACK != 0,
 		Timestamps: i.Options&optTimestamps != 0, ECN: i.Options&optECN != 0,
+		PacingRate: max(int64(i.Pacing_rate), 0), Bandwidth: int64(i.Delivery_rate),
+	}
+	if name, err := unix.GetsockoptString(int(s), unix.IPPROTO_TCP, unix.TCP_CONGESTION); err == nil {
+		_ = st.Congestion.Set(name) // one that only the kernel has shows as the default
 	}
 	st.Unsent = min(st.Unsent, queued)
 	if st.Unacknowledged = queued - st.Unsent; queued > 0 {

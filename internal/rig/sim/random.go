@@ -71,7 +71,7 @@ func (d dice) host() Host {
 		Batch:  sometimes(d, 3, spread(d, 10*time.Microsecond, 5*time.Millisecond)),
 		Output: sometimes(d, 4, spread(d, 1, 64)),
 		Options: tcb.Options{
-			Nagle: d.oneIn(3), RequestECN: d.oneIn(3), Congestion: sometimes(d, 3, tcb.Reno),
+			Nagle: d.oneIn(3), RequestECN: d.oneIn(3), Congestion: [...]tcb.Congestion{tcb.Reno, tcb.CUBIC, tcb.BBR}[d.IntN(3)],
 			KeepAlive: sometimes(d, 8, Watchful),
 		},
 		Limits: tcb.Limits{

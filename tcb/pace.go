@@ -1,0 +1,92 @@
+package tcb
+
+import "time"
+
+// rate is in octets a second.
+type rate float64
+
+func rateOf(octets uint32, d time.Duration) rate { return rate(octets) * 1e9 / rate(max(d, 1)) }
+
+func (r rate) octetsIn(d time.Duration) uint32 { return uint32(min(r*rate(d)*1e-9, maxWindow)) }
+
+const (
+	// quantumTime is how much of the pacing rate leaves as one unit.
+	quantumTime = time.Millisecond
+
+	// forgivenDelay is how late a worker may be without slowing the connection.
+	// Time beyond that is lost, so that it does not end in a burst.
+	forgivenDelay = time.Millisecond
+
+	// longestGap, or a round trip if that is longer, bounds the wait for a quantum.
+	// No timeout is that short.
+	longestGap = minVariance / 2
+)
+
+// pacer is a token bucket that fills at the algorithm's pacing rate.
+type pacer struct {
+	filledAt  Time
+	releaseAt Time    // when data that waits may go; zero if none does
+	credit    float32 // octets
+	quantum   uint32
+}
+
+// quantumAt is C.send_quantum of draft-ietf-ccwg-bbr, in whole segments.
+func (c *conn) quantumAt(r rate) uint32 {
+	mss := uint32(c.mss)
+	return max(min(r.octetsIn(quantumTime), 64<<10)/mss, 2) * mss
+}
+
+// needsPacer reports whether a connection without a sender could send more than
+// an initial window at once.
+func (c *conn) needsPacer() bool {
+	return min(c.cwnd, c.sndWnd) > initialWindow(c.mss) && c.sndWnd > c.flight()
+}
+
+// refill brings the credit up to date, and returns the rate. A connection that the
+// pacer has not been holding back may send an initial window at once
+// (RFC 9002 §7.7), except that BBR may only into an empty path.
+func (s *Stack) refill(c *conn, x *sender) rate {
+	p, r := &x.pacer, c.algorithm().pacingRate(s, c, x)
+	p.quantum = c.quantumAt(r)
+	depth := float32(p.quantum + r.octetsIn(forgivenDelay))
+	credit := max(p.credit, 0) + float32(r*rate(s.now-p.filledAt)*1e-9)
+	if p.releaseAt != 0 {
+		credit = max(credit, float32(p.quantum))
+	} else if burst := float32(initialWindow(c.mss)); c.flight() == 0 {
+		depth = max(depth, burst)
+		credit = depth
+	} else if c.ackClocked() {
+		depth = max(depth, burst)
+	}
+	p.credit, p.filledAt, p.releaseAt = min(credit, max(depth, p.credit)), s.now, 0
+	return r
+}
+
+// covers is a shortcut of paceAllows for all but the first segment of a turn.
+func (p *pacer) covers(now Time, n uint32) bool { return p.filledAt == now && p.credit >= float32(n) }
+
+// paceAllows reports whether n octets may go now. If not, a timer follows.
+func (s *Stack) paceAllows(c *conn, x *sender, n uint32) bool {
+	p := &x.pacer
+	if s.now < p.releaseAt {
+		return false
+	}
+	r := s.refill(c, x)
+	if p.credit >= float32(n) {
+		return true
+	}
+	gap := rate(float32(p.quantum)-p.credit) / r * 1e9
+	p.releaseAt = s.now + 1 + Time(min(gap, rate(max(longestGap, c.rtt.smoothed.duration()))))
+	return false
+}
+
+// spend accounts for n octets that have left. A probe may take the credit below zero.
+func (x *sender) spend(n uint32) {
+	x.prrOut += n
+	x.pacer.credit -= float32(n)
+}
+
+// runLimit is the longest run that may go now.
+func (p *pacer) runLimit(c *conn) uint32 {
+	return min(uint32(max(p.credit, 0)), max(p.quantum, initialWindow(c.mss)))
+}
