@@ -126,6 +126,7 @@ func echoOnce(c net.Conn) error {
 // survives waits until each connection has made a whole round that began after the event.
 func (l *load) survives(event string) {
 	l.t.Helper()
+	defer func(began time.Time) { l.t.Logf("echoing %.1f s after %s", time.Since(began).Seconds(), event) }(time.Now())
 	var before [len(l.rounds)]int64
 	for i := range before {
 		before[i] = l.rounds[i].Load()
