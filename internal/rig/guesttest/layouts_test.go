@@ -23,6 +23,7 @@ func TestBondsAreServedOnTheirMembers(t *testing.T) {
 				first, second := n.cable(m), n.cable(m)
 				p := n.hosts(n.bond(bondMode, first, second), 0)
 				ping(t, p, "1472")
+				wantDoctor(t, p.Server, bestMode(t, m))
 				server := relay(t, p)
 				wantText(t, "the log", server.log.String(), `members="[nic0 nic1]"`)
 				l := startLoad(t, p)

@@ -1,6 +1,7 @@
 package guesttest
 
 import (
+	"encoding/json"
 	"strings"
 	"testing"
 
@@ -13,28 +14,44 @@ func wantRefusal(t *testing.T, h *lab.Host, flags string, parts ...string) {
 	server := node(t, h, "serve --echo :7 --log-level error %s", flags).start()
 	server.wantExit(1)
 	line := server.log.String()
-	if t.Log(line); strings.Count(line, "\n") != 1 {
+	if strings.Count(line, "\n") != 1 {
 		t.Error("want one line")
 	}
 	wantText(t, "the error", line, parts...)
 }
 
-func doctor(t *testing.T, h *lab.Host) string {
+// wantDoctor checks the mode that doctor foretells, or finds in a running engine,
+// and that its reason for copying has all the parts.
+func wantDoctor(t *testing.T, h *lab.Host, want mode, reason ...string) {
 	t.Helper()
-	report := command(t, h.Namespace, "doctor --iface %s", h.Interface).start().wantExit(0)
-	t.Log(report)
-	return report
+	text := command(t, h.Namespace, "doctor --json --iface %s", h.Interface).start().wantExit(0)
+	var report struct {
+		Interfaces [1]struct {
+			XDPMode    string `json:"xdp_mode"`
+			ZeroCopy   *bool  `json:"zero_copy"`
+			CopyReason string `json:"copy_reason"`
+		}
+	}
+	must(t, json.Unmarshal([]byte(text), &report))
+	got := report.Interfaces[0]
+	if got.ZeroCopy == nil || (mode{got.XDPMode, *got.ZeroCopy}) != want {
+		t.Errorf("want %+v from doctor:\n%s", want, text)
+	}
+	wantText(t, "doctor's reason", got.CopyReason, reason...)
 }
 
 // Without iommu_platform, virtio-net declares zero-copy and then refuses it.
 func TestPlainVirtioCopiesAndSaysWhy(t *testing.T) {
 	long(t)
 	p := pair(t, virtioPlain)
-	doctor(t, p.Server)
-	wantRefusal(t, p.Server, "--zero-copy on", "zero-copy")
+	reason := "iommu_platform=on"
+	if oldKernel(t) {
+		reason = "no zero-copy"
+	}
+	wantDoctor(t, p.Server, copying, reason)
+	wantRefusal(t, p.Server, "--zero-copy on", reason)
 	server := serve(t, p.Server)
-	wantText(t, "the log", server.log.String(), "copy_reason=")
-	t.Log(&server.log)
+	wantText(t, "the log", server.log.String(), "copy_reason=", reason)
 	verifyEcho(t, p, 256<<10)
 	server.wantSound(copying)
 	server.stop()
@@ -67,10 +84,9 @@ func TestJumboFrames(t *testing.T) {
 		}
 		// igb has no native XDP at this MTU, and virtio-net no zero-copy.
 		want := map[model]mode{igb: generic, virtioIOMMU: copying}[m]
-		doctor(t, p.Server)
+		wantDoctor(t, p.Server, want, "MTU")
 		server := serve(t, p.Server)
-		wantText(t, "the log", server.log.String(), "copy_reason=", "mtu=9000")
-		t.Log(&server.log)
+		wantText(t, "the log", server.log.String(), "copy_reason=", "MTU", "mtu=9000")
 		verifyEcho(t, p, 512<<10)
 		ping(t, p, "8972")
 		got := server.wantSound(want)

@@ -16,6 +16,7 @@ import (
 func TestCommandsWithDefaultSettings(t *testing.T) {
 	each(t, func(t *testing.T, m model) {
 		p, best := pair(t, m), bestMode(t, m)
+		wantDoctor(t, p.Server, best)
 		server := serve(t, p.Server)
 		wantCarrier(t, p.Server)
 		// In chunks of 2 KiB, igb takes no frame over 1,024 bytes, not even the kernel's.
@@ -30,6 +31,7 @@ func TestCommandsWithDefaultSettings(t *testing.T) {
 		proxy.Kill()
 
 		verifyBench(t, p, best)
+		wantDoctor(t, p.Server, best)
 		server.awaitIdle()
 		server.wantSound(best)
 		server.stop()
