@@ -44,11 +44,11 @@ func wantDoctor(t *testing.T, h *lab.Host, want mode, reason ...string) {
 func TestPlainVirtioCopiesAndSaysWhy(t *testing.T) {
 	long(t)
 	p := pair(t, virtioPlain)
-	reason := "iommu_platform=on"
+	reason, foretold := "iommu_platform=on", "ACCESS_PLATFORM"
 	if oldKernel(t) {
-		reason = "no zero-copy"
+		reason, foretold = "no zero-copy", "virtio_net"
 	}
-	wantDoctor(t, p.Server, copying, reason)
+	wantDoctor(t, p.Server, copying, foretold)
 	wantRefusal(t, p.Server, "--zero-copy on", reason)
 	server := serve(t, p.Server)
 	wantText(t, "the log", server.log.String(), "copy_reason=", reason)
