@@ -18,9 +18,12 @@ const (
 	// lossSettles is ample for the routes of a removed interface to be seen to go.
 	lossSettles = 10 * time.Second
 
-	// restFactor keeps listing devices to a fifth of a core, however many there
-	// are and however often they change.
+	// restFactor keeps listing devices to a fifth of a core, however often they change.
 	restFactor = 4
+
+	// longestRest bounds the delay of a failover. A listing can also be slow because
+	// it waits for the kernel's lock, which a driver holds for seconds in a reset.
+	longestRest = 250 * time.Millisecond
 )
 
 // supervisor is the goroutines that follow the host, so that workers need not.
@@ -152,7 +155,7 @@ func (l *Layer) listensOn(table *routing.Table, passes func(routing.Interface) b
 }
 
 func (l *Layer) followDevicesAndRest() {
-	l.supervisor.pause(restFactor * l.followDevices())
+	l.supervisor.pause(min(restFactor*l.followDevices(), longestRest))
 }
 
 // followDevices binds new members and queues, drops those that have left, and
