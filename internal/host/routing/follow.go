@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"reflect"
+	"runtime"
 	"slices"
 	"time"
 
@@ -47,17 +48,27 @@ func (j *job) want(now time.Time) {
 }
 
 func (j *job) runIfDue() error {
-	start := time.Now()
-	if j.due.IsZero() || start.Before(j.due) {
+	if j.due.IsZero() || time.Now().Before(j.due) {
 		return nil
 	}
-	err := j.read()
-	end := time.Now()
-	j.due, j.restUntil = time.Time{}, end.Add(restFactor*end.Sub(start))
+	cost, err := cpuTime(j.read)
+	j.due, j.restUntil = time.Time{}, time.Now().Add(restFactor*cost)
 	if err != nil {
 		j.due = j.restUntil.Add(retryDelay)
 	}
 	return err
+}
+
+// cpuTime leaves out the time that f waits, as for the kernel's lock, which a
+// driver holds for seconds in a reset.
+func cpuTime(f func() error) (time.Duration, error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var start, end unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &start) // every kernel has this clock
+	err := f()
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &end)
+	return time.Duration(end.Nano() - start.Nano()), err
 }
 
 // newPublisher reads the tables and publishes the first Table.

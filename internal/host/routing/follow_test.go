@@ -295,3 +295,14 @@ func TestCloseLeavesNothing(t *testing.T) {
 	}
 	eventually(t, "the goroutines end", func() bool { return runtime.NumGoroutine() <= goroutines })
 }
+
+func TestWaitingEarnsNoRest(t *testing.T) {
+	const wait = 100 * time.Millisecond
+	j := job{due: time.Now(), read: func() error { time.Sleep(wait); return nil }}
+	if err := j.runIfDue(); err != nil {
+		t.Fatal(err)
+	}
+	if rest := time.Until(j.restUntil); rest > wait {
+		t.Errorf("a read that only waited is followed by a rest of %v", rest)
+	}
+}
