@@ -101,6 +101,14 @@ func TestLocalListenerRefusesTheWire(t *testing.T) {
 		r.wantOpError(err, "dial", syscall.ECONNREFUSED)
 		enginetest.VerifyEcho(t, r.keep(r.Server.Dial("tcp", netip.AddrPortFrom(ip, port).String())), 10)
 	}
+	// A frame whose two link addresses are the same is not refused, and must still get no answer.
+	r.must(stranger.Netlink.LinkSetHardwareAddr(stranger.Link(), side.MAC[:]))
+	_, err = side.Run("ip", "neighbour", "flush", "dev", side.Interface)
+	r.must(err)
+	_, err = stranger.DialWith(t.Context(), net.Dialer{Timeout: 300 * time.Millisecond}, "tcp", netip.AddrPortFrom(side.IPv4, port).String())
+	if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() {
+		t.Errorf("a peer with our link address got %v", err)
+	}
 }
 
 func TestLocalListenerKeepsItsPortAndGetsItBack(t *testing.T) {

@@ -14,14 +14,14 @@ import (
 // ListenLocally opens a non-blocking socket that listens at the reserved address for
 // peers on this machine, and refuses all others as if it were not there. The socket
 // is closed with the reservation.
-func (p *Place) ListenLocally(r *Reservation) (fd int, err error) {
+func (p *Place) ListenLocally(r *Reservation, filter LocalFilter) (fd int, err error) {
 	err = p.Namespace.Do(func() error {
 		var sa unix.Sockaddr
 		if fd, sa, err = p.socket(r.Addr, r.family); err != nil {
 			return err
 		}
 		r.listener = os.NewFile(uintptr(fd), "local listener")
-		if err := cmp.Or(unix.SetNonblock(fd, true), dropWire(fd), refuseWire(fd)); err != nil {
+		if err := cmp.Or(unix.SetNonblock(fd, true), filter.attach(fd)); err != nil {
 			return err
 		}
 		// The reservation makes way only for this moment. SO_REUSEADDR passes to the
@@ -47,29 +47,53 @@ func (r *Reservation) StopListening() {
 
 func turn(fd, option, on int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, option, on) }
 
+// LocalFilter keeps peers on the wire from a listening socket. Only loading it takes
+// privileges, so a program may drop them before it listens.
+type LocalFilter struct{ drop, refuse *ebpf.Program }
+
+// LoadLocalFilter needs CAP_BPF.
+func LoadLocalFilter() (f LocalFilter, err error) {
+	if f.drop, err = ebpf.NewProgram(dropWire()); err == nil {
+		f.refuse, err = ebpf.NewProgram(refuseWire())
+	}
+	if err != nil {
+		f.Close()
+		return LocalFilter{}, fmt.Errorf("cannot load the programs that tell local peers from others: run as root, or grant CAP_BPF: %w", err)
+	}
+	return f, nil
+}
+
+// Close leaves the filter on the sockets that have it.
+func (f LocalFilter) Close() { _, _ = f.drop.Close(), f.refuse.Close() }
+
+// attach leaves SO_REUSEPORT off. If it were on while the socket is bound, the kernel
+// would remember the port as one that others with the option may share.
+func (f LocalFilter) attach(fd int) error {
+	return cmp.Or(turn(fd, unix.SO_ATTACH_BPF, f.drop.FD()),
+		turn(fd, unix.SO_REUSEPORT, 1), turn(fd, unix.SO_ATTACH_REUSEPORT_EBPF, f.refuse.FD()), turn(fd, unix.SO_REUSEPORT, 0))
+}
+
 // dropWire lets only segments from the loopback device reach the socket. Binding to
 // that device would not do: what the host sends to the address of another counts as
 // coming in by that one.
-func dropWire(fd int) error {
-	const deviceType = 1<<32 - 0x1000 + 28 // SKF_AD_OFF + SKF_AD_HATYPE
-	filter := []unix.SockFilter{
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: deviceType},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.ARPHRD_LOOPBACK, Jf: 1},
-		{Code: unix.BPF_RET | unix.BPF_K, K: math.MaxUint32},
-		{Code: unix.BPF_RET | unix.BPF_K},
-	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+func dropWire() *ebpf.ProgramSpec {
+	const ifindex, loopback = 40, 1 // the offset in __sk_buff, and its value in every namespace
+	const nothing, everything = 0, -1
+	return &ebpf.ProgramSpec{Name: "xdptcp_no_wire", Type: ebpf.SocketFilter, Instructions: asm.Instructions{
+		asm.LoadMem(asm.R1, asm.R1, ifindex, asm.Word),
+		asm.Mov.Imm(asm.R0, nothing),
+		asm.JNE.Imm(asm.R1, loopback, "wire"),
+		asm.Mov.Imm(asm.R0, everything),
+		asm.Return().WithSymbol("wire"),
+	}}
 }
 
 // refuseWire turns the silence of dropWire into a reset. A program that chooses among
 // the sockets of SO_REUSEPORT may choose none, and the port then counts as closed. It
 // cannot see the device, but on loopback a frame's two link addresses are the same.
-//
-// The option is off while the socket is bound, or the kernel would remember the port
-// as one that others with the option may share.
-func refuseWire(fd int) error {
+func refuseWire() *ebpf.ProgramSpec {
 	const drop, pass, linkHeader = 0, 1, 0
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "xdptcp_local", Type: ebpf.SkReuseport, Instructions: asm.Instructions{
+	return &ebpf.ProgramSpec{Name: "xdptcp_local", Type: ebpf.SkReuseport, Instructions: asm.Instructions{
 		// The destination lands at -16 and the source at -10.
 		asm.Mov.Imm(asm.R2, 0),
 		asm.Mov.Reg(asm.R3, asm.RFP),
@@ -91,10 +115,5 @@ func refuseWire(fd int) error {
 		asm.Return(),
 		asm.Mov.Imm(asm.R0, drop).WithSymbol("wire"),
 		asm.Return(),
-	}})
-	if err != nil {
-		return fmt.Errorf("cannot load the program that tells local peers from others: keep CAP_BPF while listening: %w", err)
-	}
-	defer program.Close()
-	return cmp.Or(turn(fd, unix.SO_REUSEPORT, 1), turn(fd, unix.SO_ATTACH_REUSEPORT_EBPF, program.FD()), turn(fd, unix.SO_REUSEPORT, 0))
+	}}
 }

@@ -42,6 +42,7 @@ type Layer struct {
 	inventory *nic.Inventory
 	routes    *routing.Follower
 	supply    *ports.Supply
+	localOnly ports.LocalFilter
 	cpus      []int
 	ports     []*port
 	maxLocked int // for each socket, and half as much on a queue that cannot send
@@ -99,6 +100,9 @@ func (l *Layer) open() (err error) {
 		}
 	}
 	if err := l.openSockets(); err != nil {
+		return err
+	}
+	if l.localOnly, err = ports.LoadLocalFilter(); err != nil {
 		return err
 	}
 	l.supply, err = ports.NewSupply(ports.SupplyConfig{Namespace: l.namespace, Log: l.log, Steer: l.steerDialPorts})
@@ -236,6 +240,7 @@ func (l *Layer) Close() {
 	}
 	// Only now that nothing is steered may the kernel have the ports back.
 	l.steering.close()
+	l.localOnly.Close()
 	if l.supply != nil {
 		l.supply.Close()
 	}

@@ -62,7 +62,7 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 	if err != nil {
 		return nil, err
 	}
-	if n.socket, err = place.ListenLocally(r); err != nil {
+	if n.socket, err = place.ListenLocally(r, l.localOnly); err != nil {
 		r.Close()
 		return nil, err
 	}
