@@ -19,18 +19,22 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
+type meteredRig struct {
+	*rig
+	registry *prometheus.Registry
+}
+
 // memoryRig is an engine and its peer on a link in memory.
 type memoryRig struct {
-	*rig
-	peer     *engine.Engine
-	registry *prometheus.Registry
+	meteredRig
+	peer *engine.Engine
 }
 
 func newMemoryRig(t *testing.T, limits engine.Limits) *memoryRig {
 	t.Helper()
 	t.Parallel()
 	var link inmemory.Network
-	r := &memoryRig{rig: &rig{t: t}, registry: prometheus.NewRegistry()}
+	r := &memoryRig{meteredRig: meteredRig{&rig{t: t}, prometheus.NewRegistry()}}
 	r.Engine = link.Open(t, engine.Config{Limits: limits, Metrics: r.registry}, "198.18.0.1")
 	r.peer = link.Open(t, engine.Config{}, "198.18.0.2")
 	return r
@@ -50,7 +54,7 @@ func (r *memoryRig) pair() (ours, theirs *engine.TCPConn) {
 	return r.keep(ln.Accept()).(*engine.TCPConn), theirs
 }
 
-func (r *memoryRig) metric(name, label string) (sum int) {
+func (r *meteredRig) metric(name, label string) (sum int) {
 	r.t.Helper()
 	families, err := r.registry.Gather()
 	r.must(err)
@@ -145,6 +149,10 @@ func TestCloseReportsWhatItCuts(t *testing.T) {
 		"open with data unsent": {func(r *memoryRig, ours, _ *engine.TCPConn) { r.stall(ours) }, true},
 		"closed likewise":       {func(r *memoryRig, ours, _ *engine.TCPConn) { r.stall(ours); r.must(ours.Close()) }, true},
 		"data held back":        {func(r *memoryRig, _, theirs *engine.TCPConn) { r.stall(theirs) }, true},
+		"likewise after a reset": {func(r *memoryRig, ours, theirs *engine.TCPConn) {
+			r.fillAndReset(theirs)
+			r.awaitStatus(ours, "the reset has arrived", func(st engine.Status) bool { return st.Err != nil })
+		}, true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newMemoryRig(t, engine.Limits{})

@@ -144,12 +144,15 @@ func (w *Worker) forgetConnections() {
 func (w *Worker) noteEnd(c Conn, err error) error {
 	w.counters.Ended(err)
 	s := &w.shutdown
-	if s.cause == nil || err != tcb.ErrAborted {
+	if s.cause == nil || err == nil {
 		return err
 	}
 	st, _ := c.Status()
 	if held := w.streams.holdings(c); s.cutting && !held.aborted && held.unsent+st.Undelivered+st.Unread > 0 {
 		s.cut++
+	}
+	if err != tcb.ErrAborted {
+		return err
 	}
 	return s.cause
 }

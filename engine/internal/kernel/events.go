@@ -70,7 +70,9 @@ func (s *Stack) failWith(c *conn, errno error) {
 }
 
 func (s *Stack) fail(c *conn, err error) {
-	c.undelivered = len(c.early) + c.socket.undelivered(c.finSent)
+	if c.undelivered = len(c.early); c.state != tcb.SynSent { // the kernel would count the SYN
+		c.undelivered += c.socket.undelivered(c.finSent)
+	}
 	if c.undelivered > 0 && err != tcb.ErrAborted && err != tcb.ErrClosing {
 		s.stats.Undelivered++
 	}

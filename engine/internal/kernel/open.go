@@ -105,6 +105,9 @@ func (s *Stack) serveListener(l *listener) {
 func (s *Stack) accept(l *listener) bool {
 	for range acceptsPerTurn {
 		if !s.HasRoom() || len(l.ignored) == maxIgnored {
+			if !l.socket.hasPeer() {
+				return true
+			}
 			s.stats.AtLimit++
 			return false
 		}

@@ -73,6 +73,12 @@ func (s socket) accept() (peer, error) {
 	return peer{socket: socket(fd), local: socket(fd).localAddr(), remote: addrOf(remote)}, nil
 }
 
+// hasPeer reports whether accept would find one.
+func (s socket) hasPeer() bool {
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(s), Events: unix.POLLIN}}, 0)
+	return n > 0 || err != nil
+}
+
 // transfer is sendto or recvfrom. As they cannot block, Go's scheduler is not told.
 func (s socket) transfer(call uintptr, data []byte, flags uintptr) (int, error) {
 	n, _, errno := unix.RawSyscall6(call, uintptr(s), uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)), flags, 0, 0)
