@@ -24,13 +24,15 @@ import (
 // memoryRig is a proxy whose clients and backend are another engine, on a link in memory.
 type memoryRig struct {
 	*rig
-	peers   *engine.Engine
-	backend net.Listener
+	peers     *engine.Engine
+	backend   net.Listener
+	address   string // the frontend's
+	keepAlive time.Duration
 }
 
 func newMemoryRig(t *testing.T, link *inmemory.Network, peers engine.Limits, frontend string) *memoryRig {
 	t.Helper()
-	r := &memoryRig{rig: &rig{t: t, registry: prometheus.NewRegistry()}}
+	r := &memoryRig{rig: &rig{t: t, registry: prometheus.NewRegistry()}, address: "198.18.0.1:80"}
 	r.engine = link.Open(t, engine.Config{}, "198.18.0.1")
 	r.peers = link.Open(t, engine.Config{Limits: peers}, "198.18.0.2")
 	var err error
@@ -47,12 +49,15 @@ func newMemoryRig(t *testing.T, link *inmemory.Network, peers engine.Limits, fro
 // session returns the far ends of a new session, by side.
 func (r *memoryRig) session() (ends [2]*engine.TCPConn) {
 	r.t.Helper()
-	c, err := r.peers.DialContext(r.t.Context(), "tcp", "198.18.0.1:80")
+	c, err := r.peers.DialContext(r.t.Context(), "tcp", r.address)
 	r.must(err)
 	s, err := r.backend.Accept()
 	r.must(err)
-	r.must(errors.Join(c.SetDeadline(time.Now().Add(enginetest.Patience)), s.SetDeadline(time.Now().Add(enginetest.Patience))))
-	return [2]*engine.TCPConn{c.(*engine.TCPConn), s.(*engine.TCPConn)}
+	ends = [2]*engine.TCPConn{c.(*engine.TCPConn), s.(*engine.TCPConn)}
+	for _, end := range ends {
+		r.must(errors.Join(end.SetDeadline(time.Now().Add(enginetest.Patience)), end.SetKeepAlivePeriod(r.keepAlive)))
+	}
+	return ends
 }
 
 func (r *memoryRig) awaitNothingLeft() {
@@ -130,22 +135,42 @@ func playSession(dice *rand.Rand, writer, reader *engine.TCPConn, data []byte) (
 	return nil
 }
 
-// The link loses nothing, since nobody repeats a reset.
-func TestRelayLosesNoAcknowledgedByte(t *testing.T) {
-	t.Parallel()
+func (r *memoryRig) playSessions(count uint64) {
 	data, _ := io.ReadAll(enginetest.Stream(1 << 20))
-	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{ReceiveBuffer: 32 << 10}, "")
 	var sessions sync.WaitGroup
-	for seed := range uint64(200) {
+	for seed := range count {
 		ends, from := r.session(), side(seed%2)
 		sessions.Go(func() {
 			if err := playSession(rand.New(rand.NewPCG(seed, 0)), ends[from], ends[from.other()], data); err != nil {
-				t.Errorf("seed %d: %v", seed, err)
+				r.t.Errorf("seed %d: %v", seed, err)
 			}
 		})
 	}
 	sessions.Wait()
 	r.awaitNothingLeft()
+}
+
+func TestRelayLosesNoAcknowledgedByte(t *testing.T) {
+	t.Parallel()
+	newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond}, engine.Limits{ReceiveBuffer: 32 << 10}, "").playSessions(200)
+}
+
+// Nobody repeats a reset. The ends learn of a lost one by keep-alives, and the proxy by its timeout.
+func TestRelayLosesNoAcknowledgedByteOnALossyLink(t *testing.T) {
+	t.Parallel()
+	r := newMemoryRig(t, &inmemory.Network{Delay: time.Millisecond, Loss: 0.02}, engine.Limits{ReceiveBuffer: 32 << 10}, "idle_timeout = '8s'")
+	r.keepAlive = time.Second
+	r.playSessions(40)
+}
+
+func TestRelayLosesNoAcknowledgedByteOfLocalPeers(t *testing.T) {
+	r := &memoryRig{rig: newRig(t), address: "127.0.0.1:80"}
+	r.start(file("", "connect_timeout = '30s'\nbackends = '127.0.0.1:1'"+unchecked))
+	var err error
+	r.peers = r.engine
+	r.backend, err = r.peers.Listen("tcp", "127.0.0.1:1")
+	r.must(err)
+	r.playSessions(40)
 }
 
 // fill writes until nothing more fits on the way to a peer that does not read, and
