@@ -150,7 +150,7 @@ func (p *Proxy) refreshNames() time.Duration {
 		wait, changed = min(wait, time.Until(a.due(interval))), changed || !slices.Equal(a.ips, p.answers[host].ips)
 	}
 	if changed {
-		p.reportUnreachable(p.apply(p.config, answers))
+		p.reportUnreachable(p.apply(p.config, answers, p.loops(p.config, answers)))
 		return wait
 	}
 	p.mu.Lock()

@@ -105,6 +105,7 @@ func (p *Proxy) arrangePools() (added []*backend) {
 
 func (p *Proxy) arrangeBackends(pl *pool) (added []*backend) {
 	wanted := addressesOf(pl.settings, p.answers)
+	maps.DeleteFunc(wanted, func(addr netip.AddrPort, _ config.Backend) bool { return p.looping[hop{pl.name, addr}] })
 	for addr, settings := range wanted {
 		b := pl.backends[addr]
 		if b == nil {

@@ -50,6 +50,7 @@ type Proxy struct {
 	frontends map[string]*frontendState // with those that are draining
 	pools     map[string]*pool          // likewise
 	answers   map[string]answer         // by host name
+	looping   map[hop]bool
 }
 
 // Start opens the listeners and begins health checks. To drain the proxy, shut
@@ -97,7 +98,8 @@ func (p *Proxy) Reload(cfg *Config) error {
 	}
 	answers := p.resolve(c, true)
 	var dropped []*listener
-	if err = p.checkNames(c, answers); err == nil {
+	loops := p.loops(c, answers)
+	if err = cmp.Or(refuseLoops(loops), p.checkNames(c, answers)); err == nil {
 		dropped, err = p.openListeners(c)
 	}
 	if err != nil {
@@ -105,7 +107,7 @@ func (p *Proxy) Reload(cfg *Config) error {
 		return err
 	}
 	p.connLog.use(logFile)
-	added := p.apply(c, answers)
+	added := p.apply(c, answers, loops)
 	for _, l := range dropped {
 		p.closeListener(l)
 	}
@@ -114,10 +116,11 @@ func (p *Proxy) Reload(cfg *Config) error {
 }
 
 // apply returns the backends that are new.
-func (p *Proxy) apply(c *config.Config, answers map[string]answer) []*backend {
+func (p *Proxy) apply(c *config.Config, answers map[string]answer, loops []inwardHop) []*backend {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.config, p.answers = c, answers
+	p.leaveOut(loops)
 	added := p.arrangePools()
 	for _, settings := range c.Frontends {
 		state := p.frontends[settings.Name]
@@ -155,7 +158,7 @@ func (p *Proxy) forgetDrained() {
 }
 
 // reportUnreachable says why the engine cannot send to a backend at all. A dial
-// that is aborted in the same turn sends nothing.
+// that is aborted in the same turn sends nothing on the wire.
 func (p *Proxy) reportUnreachable(backends []*backend) {
 	w, errs := p.relays[0].worker, make([]error, len(backends))
 	if !p.onWorker(w, time.Minute, func() {
@@ -211,7 +214,7 @@ func (p *Proxy) Close() error {
 	for _, l := range p.listeners {
 		p.closeListener(l)
 	}
-	p.apply(new(config.Config), nil)
+	p.apply(new(config.Config), nil, nil)
 	if p.collector != nil {
 		p.opts.Metrics.Unregister(p.collector)
 	}

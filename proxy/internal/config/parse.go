@@ -118,14 +118,16 @@ func (c *Config) readFrontend(name string, n node) *Frontend {
 	return f
 }
 
-// checkLoop refuses a loopback backend that is the frontend itself.
+// Covers reports whether f listens at addr, provided that the address is the host's.
+func (f *Frontend) Covers(addr netip.AddrPort) bool {
+	return slices.ContainsFunc(f.Listen, func(a netip.AddrPort) bool { return overlap(a, addr) })
+}
+
+// checkLoop refuses a backend that is the frontend itself on any host.
 func (f *Frontend) checkLoop(p *Pool) error {
 	for _, b := range p.Backends {
-		for _, a := range f.Listen {
-			if b.IP.IsLoopback() && overlap(a, netip.AddrPortFrom(b.IP, b.Port)) {
-				return fmt.Errorf("backend %v is the frontend itself, so connections would loop: give one of them another port or address",
-					netip.AddrPortFrom(b.IP, b.Port))
-			}
+		if addr := netip.AddrPortFrom(b.IP, b.Port); b.IP.IsLoopback() && f.Covers(addr) || b.IP.IsValid() && slices.Contains(f.Listen, addr) {
+			return fmt.Errorf("backend %v is the frontend itself, so connections would loop: give one of them another port or address", addr)
 		}
 	}
 	return nil
