@@ -34,6 +34,9 @@ func TestBondsAreServedOnTheirMembers(t *testing.T) {
 				first.plug()
 				l.survives("its return")
 
+				// A bond takes the program from a leaving member while that still receives
+				// (__bond_release_one), and the kernel would answer those frames with resets.
+				n.both("ip link set nic1 down")
 				n.both("ip link set nic1 nomaster")
 				server.awaitLog("members=[nic0]")
 				l.survives("the second member's removal")

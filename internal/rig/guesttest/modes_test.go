@@ -46,7 +46,7 @@ func TestPlainVirtioCopiesAndSaysWhy(t *testing.T) {
 	p := pair(t, virtioPlain)
 	reason, foretold := "iommu_platform=on", "ACCESS_PLATFORM"
 	if oldKernel(t) {
-		reason, foretold = "no zero-copy", "virtio_net"
+		reason, foretold = "no zero-copy", "not offered by the driver"
 	}
 	wantDoctor(t, p.Server, copying, foretold)
 	wantRefusal(t, p.Server, "--zero-copy on", reason)
