@@ -163,9 +163,9 @@ func (d *device) warnOfStandbys() {
 
 // logProblem logs a fault once, and its end.
 func (d *device) logProblem(problem string) {
-	switch {
-	case problem == d.health.reported:
-	case problem == "":
+	switch problem {
+	case d.health.reported:
+	case "":
 		d.layer.log.Info("serving again", "interface", d.Name)
 	default:
 		d.layer.log.Error("not ready", "interface", d.Name, "cause", problem)
