@@ -11,6 +11,7 @@ fuzz: ## Fuzz the parser and then TCP, for FUZZTIME (10m) each
 	go test ./seg -run '^$$' -fuzz '^FuzzParse$$' -fuzztime $(FUZZTIME)
 	go test ./tcb -run '^$$' -fuzz '^FuzzSegments$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 1s
 
-scale: ## Hold ten million idle connections, and list a million (needs 4 GB of memory)
+scale: ## Hold ten million idle connections, list a million, and crowd the default memory limits (needs 4 GB of memory)
 	go test -count=1 -timeout 20m -v ./tcb -run '^TestIdleConnectionsAreSmall$$' -scale.connections 10000000
-	XDPTCP_SCALE=1 $(GO_TEST) -v ./cmd/xdptcp -run '^TestConnsListsAMillion'
+	go test -count=1 -timeout 20m ./tcb -memory.full
+	XDPTCP_SCALE=1 $(GO_TEST) -v ./cmd/xdptcp -run '^TestConnsListsAMillion|^TestPausedDownloads'

@@ -20,10 +20,11 @@ import (
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
-// residentBound is the manual's formula, for one worker and one queue.
-func residentBound(l engine.Limits) int {
-	heap := l.Memory*14/10 + l.OutOfOrder/4 + 2300*l.Connections + 264*(l.HalfOpen+l.TimeWait) + 28<<20
-	return heap*11/10*(100+gcPercent)/100 + 7<<20 + 40<<20
+// growthBound is what the manual lets buffers and connections add to the resident size
+// of the command, when queues stop growing at 7/8 of the limit and nothing is lost.
+// Its other terms are left out, as they would hide a fault.
+func growthBound(l engine.Limits) int {
+	return (l.Memory*7/8 + 2300*l.Connections) * 125 / 100 * 11 / 10
 }
 
 func (p *process) peakResident() int {
@@ -41,17 +42,22 @@ func TestPausedDownloadsStayWithinTheLimitsAndSurvive(t *testing.T) {
 		t.Skip("measures the resident size of an ordinary build under load")
 	}
 	t.Parallel()
-	const downloads, each, pause = 300, 256 << 10, time.Second
-	limits := engine.Limits{Memory: 16 << 20, OutOfOrder: 4 << 20, Connections: 2 * downloads, HalfOpen: 1000, TimeWait: 1000}
+	downloads, each, memory := 300, int64(256<<10), 48<<20
+	if os.Getenv("XDPTCP_SCALE") != "" {
+		downloads, each, memory = 600, 2<<20, 256<<20
+	}
+	limits := engine.Limits{Memory: memory, Connections: 2 * downloads}
 	pair := labtest.Pair(t, lab.Options{})
 	peers := enginetest.Open(t, pair.Client, engine.Config{Limits: engine.Limits{Memory: 1 << 30, ReceiveBuffer: 128 << 10}})
 	_, err := peers.Serve("tcp", ":19", service.Source)
 	must(t, err)
 	p := &proxyNode{host: pair.Server, process: command(t, pair.Server.Namespace, "proxy", "--iface", pair.Server.Interface,
 		"--listen", ":80", "--backend", at(pair.Client.IPv4, 19), "--metrics", proxyMetrics,
-		"--max-memory", fmt.Sprint(limits.Memory), "--max-connections", fmt.Sprint(limits.Connections+10),
-		"--max-half-open", fmt.Sprint(limits.HalfOpen), "--max-time-wait", fmt.Sprint(limits.TimeWait))}
+		"--max-memory", fmt.Sprint(memory))}
 	p.startUntil("msg=listening")
+	const allocated = "go_memstats_alloc_bytes_total"
+	p.sum(allocated) // the first scrape maps more of the program
+	idle := p.peakResident()
 
 	clients := make([]net.Conn, downloads)
 	for i := range clients {
@@ -72,13 +78,13 @@ func TestPausedDownloadsStayWithinTheLimitsAndSurvive(t *testing.T) {
 	}
 	download()
 	var held float64
-	for end := time.Now().Add(pause); time.Now().Before(end); { // scrapes make garbage
+	for end := p.sum(allocated) + 100<<20; p.sum(allocated) < end; { // scrapes make garbage, enough for a whole cycle
 		held = max(held, p.sum("xdptcp_pool_used_bytes"))
 	}
 	download()
-	peak, bound := p.peakResident(), residentBound(limits)
-	t.Logf("buffers held %.0f MiB, and the process %d of %d MiB", held/(1<<20), peak>>20, bound>>20)
-	if peak > bound || int(held) < limits.Memory/4 || p.sum("xdptcp_proxy_frontend_errors_total") != 0 {
+	peak, bound := p.peakResident(), idle+growthBound(limits)
+	t.Logf("buffers held %.0f MiB, and the process grew from %d to %d of %d MiB", held/(1<<20), idle>>20, peak>>20, bound>>20)
+	if peak > bound || int(held) < memory/2 || p.sum("xdptcp_proxy_frontend_errors_total") != 0 {
 		t.Fail()
 	}
 }
