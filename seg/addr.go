@@ -2,6 +2,7 @@ package seg
 
 import (
 	"encoding/binary"
+	"math/bits"
 	"net/netip"
 )
 
@@ -55,9 +56,11 @@ func unicast6(hi, lo uint64) bool {
 
 func (a *Addr) get4() uint32 { return get32(a[:], 12) }
 
+// set4 adds the prefix, because the compiler splits an OR with a constant into
+// narrow stores, and a wide load of those waits for them to reach the cache.
 func (a *Addr) set4(ip uint32) {
-	put64(a[:], 0, 0)
-	put64(a[:], 8, 0xffff<<32|uint64(ip))
+	binary.LittleEndian.PutUint64(a[:8], 0)
+	binary.LittleEndian.PutUint64(a[8:], uint64(bits.ReverseBytes32(ip))<<32+0xffff0000)
 }
 
 // Flow is one direction of a connection.

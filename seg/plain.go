@@ -49,14 +49,16 @@ func Parse(frame []byte, s *Segment, c Checksums) Drop {
 			return parseAny(frame, s, c)
 		}
 		addrs = halves(addAround(addAround(srcHi, srcLo), addAround(dstHi, dstLo)))
-		s.Src, s.Dst = Addr(ip[8:24]), Addr(ip[24:40])
+		s.Src = Addr(ip[8:24])
+		s.Dst = Addr(ip[24:40])
 		s.TTL = ip[7]
 		s.setTrafficClass(uint8(start >> 4))
 		b = frame[plain6:end]
 	default:
 		return parseAny(frame, s, c)
 	}
-	s.DstMAC, s.SrcMAC = MAC(frame[0:6]), MAC(frame[6:12])
+	s.DstMAC = MAC(frame[0:6])
+	s.SrcMAC = MAC(frame[6:12])
 	s.Tags, s.ICMP = [2]Tag{}, ICMP{}
 	s.Route.Len, s.Route.Strict = 0, false
 	return s.parseTCP(b, addrs, c)
@@ -101,10 +103,10 @@ func PeekFlow(frame []byte, f *Flow) bool {
 // If s.ICMP.Type is set, the frame is that error, sent from s.Src and quoting
 // the start of a segment from s.Dst. It carries no payload, options or route.
 func Build(frame []byte, s *Segment) int {
-	if uint32(s.ICMP.Type|s.Route.Len|s.NumSACK|uint8(s.Options&^OptTimestamps))|uint32(s.Tags[0]) != 0 {
+	if uint32(s.ICMP.Type|s.Route.Len|s.NumSACK)|uint32(s.Tags[0]) != 0 {
 		return buildAny(frame, s)
 	}
-	at, header := plain6, tcpLen+int(s.Options/OptTimestamps)*timestampsLen
+	at, header := plain6, tcpLen+int(fixedLens[s.Options&0xf])
 	if s.Src.Is4() {
 		at = plain4
 	}
@@ -119,7 +121,8 @@ func Build(frame []byte, s *Segment) int {
 	}
 	n := header + len(s.Payload)
 	_, _ = frame[at+n-1], frame[plain4+tcpLen-1]
-	*(*MAC)(frame), *(*MAC)(frame[6:12]) = s.DstMAC, s.SrcMAC
+	*(*MAC)(frame) = s.DstMAC
+	*(*MAC)(frame[6:12]) = s.SrcMAC
 
 	var pseudo partial
 	var b *[tcpLen]byte
@@ -130,7 +133,7 @@ func Build(frame []byte, s *Segment) int {
 		put16(frame, macsLen, etherIPv4)
 		put64(frame, ethernetLen, uint64(w0)<<32|dontFragment)
 		put32(frame, ethernetLen+8, w2|uint32((addrs+partial(w0)+dontFragment+partial(w2)).checksum()))
-		*(*[4]byte)(frame[plain4-8:]), *(*[4]byte)(frame[plain4-4:]) = [4]byte(s.Src[12:]), [4]byte(s.Dst[12:])
+		put64(frame, ethernetLen+12, uint64(src)<<32|uint64(dst))
 		pseudo, b = pseudoHeader(addrs, protoTCP, n), (*[tcpLen]byte)(frame[plain4:])
 	} else {
 		put16(frame, macsLen, etherIPv6)
@@ -145,12 +148,14 @@ func Build(frame []byte, s *Segment) int {
 	put32(b[:], 4, uint32(s.Seq))
 	put32(b[:], 8, uint32(s.Ack))
 	put32(b[:], 12, control)
-	if header > tcpLen {
-		option := frame[at+tcpLen : at+tcpLen+timestampsLen]
+	if s.Options == OptTimestamps {
+		option := (*[timestampsLen]byte)(frame[at+tcpLen:])[:]
 		check += timestampsWord + partial(s.TSVal) + partial(s.TSEcr)
 		put32(option, 0, timestampsWord)
 		put32(option, 4, uint32(s.TSVal))
 		put32(option, 8, uint32(s.TSEcr))
+	} else if header > tcpLen {
+		check += s.putOptions(frame[at+tcpLen : at+header])
 	}
 	field := check.checksum() // RFC 9293 §3.1, MUST-2
 	if s.Unfinished {
