@@ -30,7 +30,7 @@ type stampTable struct{ slab[spanRef, stamp] }
 // place is at for a span that may never have had a stamp.
 func (t *stampTable) place(r spanRef) *stamp {
 	for int(r>>pageShift) >= len(t.pages) {
-		t.pages = append(t.pages, new([pageSize]stamp))
+		t.pages = append(t.pages, make([]stamp, pageSize))
 	}
 	return t.at(r)
 }

@@ -47,9 +47,11 @@ const (
 type eventSet uint16
 
 func (c *conn) takeEvent(e Event) bool {
-	was := c.events
+	if c.events&(1<<e) == 0 {
+		return false
+	}
 	c.events &^= 1 << e
-	return c.events != was
+	return true
 }
 
 // raise records an event while a segment is processed; Input dispatches it.
@@ -69,6 +71,19 @@ func (s *Stack) signal(c *conn) {
 	if c.takeEvent(EventEstablished) {
 		s.notify(c, EventEstablished, nil)
 	}
+	if c.events&^(1<<eventReadable|1<<EventTimer) != 0 {
+		s.signalNews(c)
+	}
+	if c.takeEvent(eventReadable) {
+		s.deliverQueued(c)
+	}
+	if c.takeEvent(EventTimer) && c.takesCalls() {
+		s.notify(c, EventTimer, nil)
+	}
+}
+
+// signalNews delivers the events that most connections never have.
+func (s *Stack) signalNews(c *conn) {
 	if c.takeEvent(EventSoftError) && c.heeding() && c.err == 0 {
 		s.notify(c, EventSoftError, c.softErr.orNil())
 	}
@@ -86,12 +101,6 @@ func (s *Stack) signal(c *conn) {
 			s.notify(c, EventWritable, nil)
 		}
 		s.schedule(c) // a short segment may have waited for more
-	}
-	if c.takeEvent(eventReadable) {
-		s.deliverQueued(c)
-	}
-	if c.takeEvent(EventTimer) && c.takesCalls() {
-		s.notify(c, EventTimer, nil)
 	}
 }
 

@@ -16,19 +16,22 @@ const (
 
 // Input is SEGMENT ARRIVES (RFC 9293 §3.10.7), for a segment or ICMP error that
 // [seg.Parse] accepted. It keeps no reference to in.
-func (s *Stack) Input(now Time, in *seg.Segment) { s.input(now, s.find(&in.Flow), in) }
+func (s *Stack) Input(now Time, in *seg.Segment) { s.input(now, in, true) }
 
 // InputKnown is Input for a flow that the stack holds state for. For any other
 // it does nothing and returns false, so that another stack can be asked.
-func (s *Stack) InputKnown(now Time, in *seg.Segment) bool {
-	o := s.find(&in.Flow)
-	if o != 0 {
-		s.input(now, o, in)
-	}
-	return o != 0
-}
+func (s *Stack) InputKnown(now Time, in *seg.Segment) bool { return s.input(now, in, false) }
 
-func (s *Stack) input(now Time, o owner, in *seg.Segment) {
+func (s *Stack) input(now Time, in *seg.Segment, evenUnknown bool) bool {
+	var o owner
+	if s.ahead.next < s.ahead.end {
+		o = s.foreseen(&in.Flow)
+	}
+	if o == 0 {
+		if o = s.findHashed(s.table.hash(&in.Flow), &in.Flow); o == 0 && !evenUnknown {
+			return false
+		}
+	}
 	s.now = max(s.now, now)
 	s.stats.SegmentsIn++
 	switch {
@@ -41,9 +44,7 @@ func (s *Stack) input(now Time, o owner, in *seg.Segment) {
 	case o == 0:
 		s.arrivesUnknown(in)
 	case !o.isStub():
-		if c := s.conns.at(o.conn()); c.predicts(in) && !s.noShortcuts {
-			s.arrivesAsPredicted(c, in)
-		} else {
+		if c := s.conns.at(o.conn()); !s.arrivesAsPredicted(c, in) {
 			s.arrivesAt(c, in)
 		}
 	case s.stubs.at(o.stub()).state == TimeWait:
@@ -51,6 +52,7 @@ func (s *Stack) input(now Time, o owner, in *seg.Segment) {
 	default:
 		s.arrivesHalfOpen(o.stub(), in)
 	}
+	return true
 }
 
 // arrivesAt takes a segment through the steps of RFC 9293 §3.10.7.4. The
@@ -247,6 +249,12 @@ func (s *Stack) checkACK(c *conn, in *seg.Segment) bool {
 	} else {
 		s.processACK(c, in)
 	}
+	return s.checkClosing(c)
+}
+
+// checkClosing ends the fifth step, for the states that wait for an acknowledgment
+// of all that was sent. It reports whether processing goes on.
+func (s *Stack) checkClosing(c *conn) bool {
 	if c.has(finSent) && c.flight() == 0 {
 		switch c.state {
 		case FinWait1:

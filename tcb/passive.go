@@ -200,8 +200,9 @@ func (s *Stack) arrivesHalfOpen(r stubRef, in *seg.Segment) {
 		switch s.admit(l, in) {
 		case Accept:
 			c := s.promote(st, l, in)
-			s.freeStub(r, owner(c.ref))
-			s.arrivesAt(c, in)
+			if s.freeStub(r, owner(c.ref)); !s.arrivesAsPredicted(c, in) {
+				s.arrivesAt(c, in)
+			}
 		case Refuse:
 			s.returnToListen(r)
 		}

@@ -6,23 +6,20 @@ import "github.com/xdptcp/xdptcp/seg"
 // branches left out that its conditions rule out, and names the steps that it stands
 // for. The simulator and the fuzzer run with and without them, and compare all state.
 
-// predicts is header prediction. It reports whether in is the next segment of a
-// connection at ease: in order, inside the window, and with nothing to tell but its
-// text, its window and perhaps an acknowledgment.
-func (c *conn) predicts(in *seg.Segment) bool {
-	const unusual = probeOut | sendUrgent | recvUrgent | paused | orphan | wantsToWrite
-	return in.Flags&^seg.PSH == seg.ACK && in.Seq == c.rcvNxt && c.state == Established &&
-		c.flags&unusual == 0 && c.ending&^keepsUnread == 0 && c.events == 0 &&
-		uint32(c.sender)|uint32(c.reassembly)|c.rcvQueue.len|uint32(in.NumSACK|in.Route.Len) == 0 &&
-		in.ECN != seg.CE && c.sndWnd != 0 && !in.Seq.Before(c.sndWl1) &&
-		uint32(len(in.Payload)) <= c.rcvWnd() && in.Ack.Within(c.sndUna, c.sndNxt) &&
-		(in.Ack != c.sndUna || len(in.Payload) > 0) && // or it might be a duplicate ACK
-		(in.Options&seg.OptTimestamps == 0 || !in.TSVal.Before(c.tsRecent))
-}
-
-// arrivesAsPredicted is arrivesAt for such a segment, which passes the first four
-// steps of RFC 9293 §3.10.7.4 and has nothing for the sixth and eighth.
-func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) {
+// arrivesAsPredicted is arrivesAt with header prediction. It takes the next segment of a
+// connection at ease, which passes the first four steps of RFC 9293 §3.10.7.4, has no
+// news of loss or congestion for the fifth, and nothing for the sixth. It reports
+// whether in is such a segment.
+func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) bool {
+	acked, flight := in.Ack.Sub(c.sndUna), c.flight()
+	switch {
+	case in.Flags&^(seg.PSH|seg.FIN) != seg.ACK, in.Seq != c.rcvNxt, c.state < Established, s.noShortcuts,
+		in.Options&seg.OptTimestamps != 0 && in.TSVal.Before(c.tsRecent),
+		acked > flight, acked == 0 && flight > 0 && in.Len() == 0, // it might be a duplicate ACK
+		c.sender != 0, in.NumSACK|in.Route.Len != 0, in.ECN == seg.CE,
+		c.sndWnd == 0, in.Seq.Before(c.sndWl1), c.has(probeOut | sendUrgent | wantsToWrite):
+		return false
+	}
 	s.shortcuts.in++
 
 	// Fifth: hear and processACK.
@@ -35,20 +32,24 @@ func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) {
 	}
 	c.sndWnd, c.sndWl1 = uint32(in.Window)<<(c.sndShift&15), in.Seq
 	c.maxSndWnd = max(c.maxSndWnd, c.sndWnd)
-	if acked := in.Ack.Sub(c.sndUna); acked > 0 {
+	if acked > 0 {
 		if q := &c.sndQueue; acked == q.len && q.head == q.tail {
 			s.pool.release(q.head)
 			*q = queue{}
 		} else {
-			s.pool.discard(q, acked)
+			s.pool.discard(q, min(acked, q.len))
 		}
 		c.sndUna = in.Ack
 		s.madeProgress(c)
 		s.sampleRTT(c, s.now.Sub(c.sentAt))
 	}
 
-	// Seventh: processText.
-	if len(in.Payload) > 0 {
+	// Seventh and eighth: processText.
+	switch {
+	case (c.has(finSent) || c.ending&^keepsUnread != 0) && !s.checkClosing(c):
+	case in.Flags&seg.FIN != 0, c.has(finReceived | orphan), c.events != 0, c.reassembly != 0, uint32(len(in.Payload)) > c.rcvWnd():
+		s.processText(c, in)
+	case len(in.Payload) > 0:
 		s.acceptText(c, in.Payload)
 		if c.rcvNxt.Sub(c.rcvMark) >= c.rcvBuf/2 {
 			s.tuneReceiveBuffer(c, in)
@@ -60,6 +61,7 @@ func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) {
 	if c.events != 0 {
 		s.dispatch(c)
 	}
+	return true
 }
 
 // queueShort is pool.append for an empty send queue and data that fits the
@@ -72,52 +74,68 @@ func (s *Stack) queueShort(c *conn, data []byte) bool {
 	p.chunked += smallChunk
 	r := p.carve(intoSmall)
 	c.sndQueue = queue{head: r, tail: r, len: uint32(n)}
-	text := p.at(r)
+	text := chunk(p.at(r)[:smallChunk:smallChunk])
 	text.begin(n)
 	copy(text[chunkHeader:], data)
 	return true
 }
 
-// emitWhole is emit for a connection with nothing in flight and a message that is one
-// chunk and less than a segment, which therefore nothing but the peer's window can
-// hold back. It reports whether that was the case.
+// emitWhole is emit for a connection that has nothing in flight, and can send all that
+// it has in one short segment: a message in one chunk, its FIN, or both. It reports
+// whether c is such a connection.
 func (s *Stack) emitWhole(c *conn, frame []byte) bool {
-	const unusual = synOwed | probeOwed | probeOut | eceOwed | cwrOwed | sendUrgent | wantsToWrite | finQueued
-	n := c.sndQueue.len
-	if c.state != Established || c.flags&unusual != 0 || c.events != 0 || c.sndNxt != c.sndUna ||
-		n == 0 || n >= uint32(c.mss) || n > c.sndWnd || c.sndQueue.head != c.sndQueue.tail || c.earnsGrowth(n) ||
-		uint32(c.sender)|uint32(c.reassembly)|uint32(c.route)|uint32(c.pathMTU) != 0 || c.dsack != (seg.Block{}) ||
-		c.routeEpoch != s.routeEpoch || s.heldLinks != 0 || s.noShortcuts {
+	n, fin := c.sndQueue.len, c.has(finQueued)
+	switch {
+	case c.sndNxt != c.sndUna, c.state < Established, c.state == TimeWait, s.noShortcuts,
+		n == 0 && !fin, fin && !c.owesFIN(), c.sndQueue.head != c.sndQueue.tail,
+		n >= uint32(c.mss), n > c.sndWnd, c.earnsGrowth(n), c.events != 0,
+		c.has(synOwed | probeOwed | probeOut | eceOwed | cwrOwed | sendUrgent | wantsToWrite),
+		c.sender != 0, c.reassembly != 0, c.dsack.Start|c.dsack.End != 0,
+		c.route != 0, c.pathMTU != 0, c.routeEpoch != s.routeEpoch, s.heldLinks != 0:
 		return false
 	}
 	s.shortcuts.out++
 
-	// header and fill.
+	// header.
 	out := &s.out
-	out.Src, out.Dst, out.SrcPort, out.DstPort = c.flow.Dst, c.flow.Src, c.flow.DstPort, c.flow.SrcPort
-	out.DstMAC, out.Tags, out.Link = c.hop.mac, c.hop.tags, c.hop.link
-	out.Seq, out.Ack, out.Flags, out.Window = c.sndNxt, c.rcvNxt, seg.ACK|seg.PSH, s.advertise(c)
+	out.Src = c.flow.Dst
+	out.Dst = c.flow.Src
+	out.SrcPort, out.DstPort = c.flow.DstPort, c.flow.SrcPort
+	out.Tags = c.hop.tags
+	out.DstMAC, out.Link = c.hop.mac, c.hop.link
+	out.Seq, out.Ack, out.Flags = c.sndNxt, c.rcvNxt, seg.ACK
 	out.Options, out.NumSACK, out.Urgent, out.Route.Len = 0, 0, 0, 0
 	out.TTL, out.DSCP, out.ECN = c.ttl, c.dscp, seg.NotECT
 	if c.has(timestampsOK) {
 		out.Options, out.TSVal, out.TSEcr = seg.OptTimestamps, s.now.timestamp(c.tsOffset), c.tsRecent
 	}
-	if c.has(ecnOK) {
-		out.ECN = seg.ECT0
-	}
-	start, text := out.HeaderLen(), s.pool.at(c.sndQueue.head)
-	out.Payload = frame[start : start+int(n)]
+	out.Window = s.advertise(c)
 
 	// emitNew and sentACK.
-	c.unsent = cursor{c.sndQueue.head, uint16(text.end())}
 	c.sndNxt = c.sndNxt.Add(n)
 	c.progressAt, c.timerFrom, c.sentAt = s.now, s.now, s.now
+	c.lastAckSent, c.ackAt = c.rcvNxt, Never
 	if c.has(ackPending) {
 		c.set(interactive)
 	}
 	c.flags = c.flags&^(ackNow|ackPending|urgentOwed) | shortOut
-	c.lastAckSent, c.ackAt = c.rcvNxt, Never
-	s.stats.BytesOut += uint64(n)
-	copy(out.Payload, text[text.start():])
+	if fin {
+		out.Flags |= seg.FIN
+		c.sndNxt++
+		c.set(finSent)
+	}
+
+	// fill.
+	start := out.HeaderLen()
+	out.Payload = frame[start : start+int(n)]
+	if n > 0 {
+		if out.Flags |= seg.PSH; c.has(ecnOK) {
+			out.ECN = seg.ECT0
+		}
+		text := s.pool.at(c.sndQueue.head)
+		c.unsent = cursor{c.sndQueue.head, uint16(text.end())}
+		s.stats.BytesOut += uint64(n)
+		copy(out.Payload, text[text.start():])
+	}
 	return true
 }

@@ -32,6 +32,7 @@ func (h *History) add(v uint64) { h.Digest = maphash.Comparable(historySeed, [2]
 
 func TestRequestsAndRepliesTakeTheShortcuts(t *testing.T) {
 	w := newMemoryWorker(t, 2*speedBatch)
+	w.s.shortcuts.in = 0 // the handshakes
 	w.serve(10 * speedBatch)
 	wantEqual(t, "predicted requests", w.s.shortcuts.in, 10*speedBatch)
 	wantEqual(t, "replies sent whole", w.s.shortcuts.out, 10*speedBatch)

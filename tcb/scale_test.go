@@ -35,7 +35,7 @@ func slabTypes(t reflect.Type) (found []reflect.Type) {
 		return nil
 	}
 	if pages, ok := t.FieldByName("pages"); ok {
-		return []reflect.Type{pages.Type.Elem().Elem().Elem()}
+		return []reflect.Type{pages.Type.Elem().Elem()}
 	}
 	for i := range t.NumField() {
 		found = append(found, slabTypes(t.Field(i).Type)...)

@@ -13,9 +13,12 @@ const (
 // never scans, in pages that never move. The zero reference means none. It
 // allocates only on reaching a new high-water mark.
 type slab[R ~uint32, T any] struct {
-	pages []*[pageSize]T
-	free  []R // last in, first out, so that reused values are still in cache
-	top   R   // the highest reference ever given out
+	// A pointer to an array would be checked for nil by loading from its start, which
+	// costs a cache line and a TLB entry of its own.
+	pages [][]T
+
+	free []R // last in, first out, so that reused values are still in cache
+	top  R   // the highest reference ever given out
 }
 
 func (s *slab[R, T]) at(r R) *T { return &s.pages[r>>pageShift][r%pageSize] }
@@ -37,7 +40,7 @@ func (s *slab[R, T]) alloc() (R, *T) {
 // grow also makes room to release every value. The free list is empty now, so
 // there is nothing to copy.
 func (s *slab[R, T]) grow() {
-	s.pages = append(s.pages, new([pageSize]T))
+	s.pages = append(s.pages, make([]T, pageSize))
 	if values := len(s.pages) * pageSize; values > cap(s.free) {
 		s.free = make([]R, 0, max(values+values/8, memoryPage/4))
 	}

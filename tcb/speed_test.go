@@ -196,18 +196,6 @@ func (w *memoryWorker) measure(b *testing.B, work func(n int)) {
 	b.ReportMetric(float64(w.busy)/float64(b.N), "ns/op")
 }
 
-func TestPrefetchChangesAndAllocatesNothing(t *testing.T) {
-	w := newMemoryWorker(t, 2*crowded)
-	w.serve(4 * crowded)
-	before, touched := w.s.Stats(), w.s.prefetched
-	frames := append(w.frames[:], nil, []byte("not a frame"))
-	wantEqual(t, "allocations", testing.AllocsPerRun(1, func() { w.s.Prefetch(frames); w.s.Prefetch(frames[speedBatch-2:]) }), 0)
-	wantEqual(t, "counters", w.s.Stats(), before)
-	if w.s.prefetched == touched {
-		t.Error("no TCB was read")
-	}
-}
-
 // BenchmarkRequest is the server's time for a request and its reply.
 func BenchmarkRequest(b *testing.B) {
 	for _, connections := range []int{128, 100_000} {

@@ -64,7 +64,7 @@ type Stack struct {
 	noShortcuts bool
 	shortcuts   struct{ in, out uint64 }
 
-	prefetched uint32 // keeps the loads of Prefetch from being optimised away
+	ahead lookahead
 
 	rcvShift      uint8
 	initialBuffer uint32
@@ -109,6 +109,9 @@ func (s *Stack) Advance(now Time) {
 	s.now = max(s.now, now)
 	s.wheel.advance(s.now)
 	for n := 0; n < timersPerTurn && s.wheel.hasDue(); n++ {
+		if n%timersAtOnce == 0 && s.isCrowded() {
+			s.prefetchDue()
+		}
 		switch o := s.wheel.step(); {
 		case o.isStub():
 			s.expireStub(o.stub())
@@ -144,7 +147,8 @@ func (s *Stack) enqueue(q *fifo[Handle], member queueSet, c *conn) {
 		if q.len() == len(q.ring) {
 			s.makeRoom(q)
 		}
-		*q.push() = c.handle()
+		*q.slot(q.tail) = c.handle()
+		q.tail++
 	}
 }
 

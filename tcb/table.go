@@ -32,14 +32,14 @@ type entry struct {
 // bucket is an open-addressed table with linear probing. Its two parts are
 // allocated apart so that the slots fill a size class exactly.
 type bucket struct {
-	slots *[bucketSlots]entry
+	slots []entry // not a pointer to an array, for the reason given at slab
 	*bucketLoad
 }
 
 type bucketLoad struct{ depth, count uint32 }
 
 func newBucket(depth uint32) bucket {
-	return bucket{new([bucketSlots]entry), &bucketLoad{depth: depth}}
+	return bucket{make([]entry, bucketSlots), &bucketLoad{depth: depth}}
 }
 
 // table maps incoming flows to their owners by extendible hashing: the top
@@ -66,8 +66,7 @@ func portsOf(f *seg.Flow) uint32 { return uint32(f.SrcPort) | uint32(f.DstPort)<
 
 // sameFlow is == without the call that the compiler makes for it.
 func sameFlow(a, b *seg.Flow) bool {
-	return portsOf(a) == portsOf(b) && lower(&a.Src) == lower(&b.Src) && lower(&a.Dst) == lower(&b.Dst) &&
-		upper(&a.Src) == upper(&b.Src) && upper(&a.Dst) == upper(&b.Dst)
+	return a.SrcPort == b.SrcPort && a.DstPort == b.DstPort && a.Src == b.Src && a.Dst == b.Dst
 }
 
 // hash first takes the universal hash NH (RFC 4418 §5.2.2) with 64-bit words: whichever
@@ -148,8 +147,9 @@ func (t *table) split(h flowHash) {
 	for i := range n {
 		t.buckets[first+i] = high
 	}
-	old := *low.slots
-	*low.slots, low.count = [bucketSlots]entry{}, 0
+	old := [bucketSlots]entry(low.slots)
+	clear(low.slots)
+	low.count = 0
 	for _, e := range &old {
 		if e.owner != 0 {
 			t.bucket(e.hash).put(e)
