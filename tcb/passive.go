@@ -62,6 +62,9 @@ func (s *Stack) sendSynAck(st *stub, l *listener, p *Path) *seg.Segment {
 	out := s.stubReply(st, p)
 	if out != nil {
 		s.makeSyn(out, st.iss(), st.flags, p.MTU)
+		if st.linkMTU = 0; p.Reach == Reachable && st.hop.routed {
+			st.routeEpoch, st.linkMTU = s.routeEpoch, uint16(p.MTU)
+		}
 	}
 	return out
 }
@@ -73,7 +76,10 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 		s.drop(dropSyn) // only scanners send it, and Linux is silent too
 		return
 	}
-	back := in.Route.Reverse()
+	var back seg.SourceRoute
+	if in.Route.Len > 0 {
+		back = in.Route.Reverse()
+	}
 	p := s.pathTo(&in.Flow, in.Link, &back)
 	if p.Reach == Forbidden {
 		s.drop(dropAddress) // MUST-63
@@ -82,10 +88,10 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 	if s.admit(l, in) != Accept {
 		return
 	}
-	st := stub{
-		flow: in.Flow, hop: hopOf(in), state: SynReceived,
-		peerMSS: offeredMSS(in), sentAt: s.now, challengedAt: s.longAgo(),
-	}
+	var st stub
+	st.flow = in.Flow
+	st.hop = hopOf(in)
+	st.state, st.peerMSS, st.sentAt, st.challengedAt = SynReceived, offeredMSS(in), s.now, s.longAgo()
 	st.flags, st.sndShift = offers(in)
 	st.flags |= s.openingFlags()
 	st.rcvNxt, st.tsRecent = in.Seq.Add(1), in.TSVal
@@ -209,6 +215,11 @@ func (s *Stack) arrivesHalfOpen(r stubRef, in *seg.Segment) {
 	}
 }
 
+// pathStillHolds reports whether the network would answer for in as it did for the SYN.
+func (s *Stack) pathStillHolds(st *stub, in *seg.Segment) bool {
+	return st.linkMTU != 0 && st.routeEpoch == s.routeEpoch && in.Link == st.hop.link && in.Tags == st.hop.tags && !s.noShortcuts
+}
+
 // promote makes the TCB for a handshake that in completes.
 func (s *Stack) promote(st *stub, l *listener, in *seg.Segment) *conn {
 	c := s.newConn(&st.flow, SynReceived, st.iss())
@@ -216,14 +227,20 @@ func (s *Stack) promote(st *stub, l *listener, in *seg.Segment) *conn {
 	c.flags, c.sndShift, c.peerMSS = st.flags, st.sndShift, st.peerMSS
 	c.tsOffset, c.tsRecent = st.tsOffset, st.tsRecent
 	c.sentAt, c.retries = st.sentAt, st.retries
-	c.hop, c.route, st.route = hopOf(in), st.route, 0
+	c.route, st.route = st.route, 0
 	s.startReceiving(c, st.irs())
 	if st.text != 0 {
 		s.keepQueue(c, &queue{st.text, st.text, uint32(len(s.pool.at(st.text).text()))})
 		c.rcvNxt, st.text = c.rcvNxt.Add(c.rcvQueue.len), 0
 		c.set(ackNow)
 	}
-	s.refreshPath(c)
+	if s.pathStillHolds(st, in) {
+		c.hop, c.routeEpoch, c.linkMTU = st.hop, st.routeEpoch, st.linkMTU
+		s.updateMSS(c)
+	} else {
+		c.hop = hopOf(in)
+		s.refreshPath(c)
+	}
 	s.establish(c, in)
 	s.stats.Accepted++
 	return c

@@ -37,3 +37,14 @@ func TestRequestsAndRepliesTakeTheShortcuts(t *testing.T) {
 	wantEqual(t, "predicted requests", w.s.shortcuts.in, 10*speedBatch)
 	wantEqual(t, "replies sent whole", w.s.shortcuts.out, 10*speedBatch)
 }
+
+func TestRoutesThatChangeDuringAHandshakeAreFollowed(t *testing.T) {
+	d := newDialogue(t, fixture{})
+	d.reach(Listen).send("<SEQ=0><CTL=SYN>")
+	d.expect("SYN", "<CTL=SYN,ACK>")
+	d.path.MAC[5]++
+	d.s.RoutesChanged()
+	d.send("<SEQ=1><ACK=1>")
+	c := d.s.lookup(d.s.Next(0))
+	wantEqual(t, "next hop", c.hop.mac, d.path.MAC)
+}

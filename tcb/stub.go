@@ -37,6 +37,10 @@ type stub struct {
 	text     chunkRef // data that came with the SYN
 	prior    position
 	sentAt   Time // of the only SYN-ACK, or Never if there were several
+
+	// Of the path that hop came from, which the TCB need not ask for again.
+	routeEpoch uint32
+	linkMTU    uint16 // zero if there was none
 }
 
 func (st *stub) iss() seg.Seq { return st.sndNxt - 1 }

@@ -70,7 +70,7 @@ func (w *wheel) stop(r timerRef) {
 func (w *wheel) place(r timerRef, t *timer) {
 	head := dueList
 	if t.at > w.now {
-		level := (bits.Len64(uint64(t.at^w.now)) - 1) / slotBits
+		level := int(uint8(bits.Len64(uint64(t.at^w.now))-1) / slotBits % wheelLevels)
 		slot := int(t.at >> (level * slotBits) % wheelSlots)
 		w.occupied[level] |= 1 << slot
 		head = slotHead(level, slot)
