@@ -19,17 +19,16 @@ type hop struct {
 // inwardHop is a hop to one of the proxy's own frontends.
 type inwardHop struct {
 	hop
-	to    *config.Frontend
-	named bool // the address came from DNS
+	to *config.Frontend
 }
 
 // inwardHops asks the engine which addresses are the host's, as a file cannot tell.
 func (p *Proxy) inwardHops(c *config.Config, answers map[string]answer) []inwardHop {
 	var hops []inwardHop
 	for _, pl := range c.Pools {
-		for addr, b := range addressesOf(pl, answers) {
+		for addr := range addressesOf(pl, answers) {
 			if i := slices.IndexFunc(c.Frontends, func(f *config.Frontend) bool { return f.Covers(addr) }); i >= 0 {
-				hops = append(hops, inwardHop{hop{pl.Name, addr}, c.Frontends[i], b.Host != ""})
+				hops = append(hops, inwardHop{hop{pl.Name, addr}, c.Frontends[i]})
 			}
 		}
 	}
@@ -68,10 +67,11 @@ func (p *Proxy) loops(c *config.Config, answers map[string]answer) []inwardHop {
 	})
 }
 
-// refuseLoops spares addresses from DNS, since one name may well list every host of a cluster.
+// refuseLoops spares the host's other addresses, since a file or a name may well list
+// every host of a cluster.
 func refuseLoops(loops []inwardHop) error {
 	for _, h := range loops {
-		if !h.named {
+		if h.addr.Addr().IsLoopback() {
 			return fmt.Errorf("pool %s: backend %v is this host's frontend %s, so connections would loop: give one of them another port or address",
 				h.pool, h.addr, h.to.Name)
 		}

@@ -14,8 +14,7 @@ func TestLoopsAreRefused(t *testing.T) {
 	const second = "[frontend.g]\nlisten = ':81'\npool = 'q'\n[pool.q]\nbackends = "
 	r.start(file("", "backends = 'OWN4:81'"+unchecked) + second + "'FAR4:80'" + unchecked)
 	for _, text := range []string{
-		file("", "backends = ['FAR4:80', 'OWN4:80']"),
-		file("", "backends = '["+r.Server.IPv6.String()+"]:80'"),
+		file("", "backends = '127.0.0.1:81'") + second + "'[::1]:80'",
 		file("", "backends = 'OWN4:81'") + second + "'127.0.0.1:80'",
 	} {
 		if err := r.proxy.Reload(r.parse(text)); err == nil || !strings.Contains(err.Error(), "would loop") {
@@ -23,8 +22,15 @@ func TestLoopsAreRefused(t *testing.T) {
 		}
 	}
 	r.wantVisits(2, "a:2")
-	if _, err := Simple([]string{"192.0.2.1:80"}, []string{"192.0.2.1:80"}); err == nil {
-		t.Error("a frontend's very address passes as its backend")
+}
+
+func TestOwnAddressIsLeftOutOfAList(t *testing.T) {
+	r := newRig(t)
+	r.backend(80, named("a"))
+	r.start(file("", "backends = ['FAR4:80', 'OWN4:80', '["+r.Server.IPv6.String()+"]:80']"+unchecked))
+	r.wantVisits(4, "a:4")
+	if n := r.metric("frontend_connections_total"); n != 4 || strings.Count(r.log.String(), "would loop") != 2 {
+		t.Errorf("4 clients made %v connections", n)
 	}
 }
 

@@ -123,10 +123,10 @@ func (f *Frontend) Covers(addr netip.AddrPort) bool {
 	return slices.ContainsFunc(f.Listen, func(a netip.AddrPort) bool { return overlap(a, addr) })
 }
 
-// checkLoop refuses a backend that is the frontend itself on any host.
+// checkLoop refuses a loopback backend that is the frontend itself.
 func (f *Frontend) checkLoop(p *Pool) error {
 	for _, b := range p.Backends {
-		if addr := netip.AddrPortFrom(b.IP, b.Port); b.IP.IsLoopback() && f.Covers(addr) || b.IP.IsValid() && slices.Contains(f.Listen, addr) {
+		if addr := netip.AddrPortFrom(b.IP, b.Port); b.IP.IsLoopback() && f.Covers(addr) {
 			return fmt.Errorf("backend %v is the frontend itself, so connections would loop: give one of them another port or address", addr)
 		}
 	}
