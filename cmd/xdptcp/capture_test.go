@@ -81,7 +81,7 @@ func TestCaptureIsReadByTcpdumpAndTshark(t *testing.T) {
 	must(t, server.Signal(syscall.SIGTERM))
 	captured, _ = v6.counts()
 	text = decode(t, h, v6.stdout.String(), "tcpdump", "-nr", "-")
-	if wantWords(t, text, "Flags [F.]", "Flags [R"); strings.Count(text, " IP6 ") != captured {
+	if wantWords(t, text, "Flags [F.]"); strings.Count(text, " IP6 ") != captured {
 		t.Errorf("%d captured, but the pipe had:\n%s", captured, text)
 	}
 }

@@ -41,7 +41,7 @@ func (n *Network) Open(t testing.TB, cfg engine.Config, addrs ...string) *engine
 }
 
 func (n *Network) open(cfg engine.Config, addrs []string) (*engine.Engine, error) {
-	if n.Delay < 0 || !(n.Loss >= 0 && n.Loss <= 1) {
+	if n.Delay < 0 || n.Loss < 0 || n.Loss > 1 {
 		return nil, fmt.Errorf("a delay of %v and a loss of %v: give no negative delay, and a loss from 0 to 1", n.Delay, n.Loss)
 	}
 	if len(addrs) == 0 {

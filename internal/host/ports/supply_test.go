@@ -30,7 +30,7 @@ func newSupplyFixture(t *testing.T, kernelRange string) *supplyFixture {
 		return nil
 	}})
 	check(t, err)
-	t.Cleanup(f.Supply.Close)
+	t.Cleanup(f.Close)
 	return f
 }
 
@@ -178,7 +178,7 @@ func TestPortsOutnumberDescriptors(t *testing.T) {
 	for _, port := range held {
 		wantErrno(t, listen(port), unix.EADDRINUSE, "")
 	}
-	f.Supply.Close()
+	f.Close()
 	for _, port := range held {
 		check(t, listen(port))
 	}

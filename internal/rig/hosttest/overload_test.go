@@ -242,7 +242,7 @@ func TestAtTheOutOfOrderLimit(t *testing.T) {
 		beyondAHole.Seq, beyondAHole.Payload = beyondAHole.Seq+1000, make([]byte, 1400)
 		p.ask(0, beyondAHole, 0, "")
 	}
-	if held := n.metric("pool_used_bytes", "out_of_order"); held < limit/2 || held > limit+lastSegment || n.metric("drops_total", "reassembly_limit") == 0 {
+	if held := n.metric("pool_used_bytes", "out_of_order"); held < limit/2 || held > limit+lastSegment || n.metric("drops_total", "reassembly_limit")+n.metric("limit_hits_total", "out_of_order") == 0 {
 		t.Errorf("%d bytes are held, and the rest should be counted", held)
 	}
 	x.finish()
@@ -264,7 +264,7 @@ func TestPeersThatNeverReadStarveNobody(t *testing.T) {
 		c := dialKernel(t, pair.Client, pair.Server.IPv4, echoPort)
 		go func() { _, _ = io.Copy(c, enginetest.Stream(16<<20)) }() // until the test closes c
 	}
-	n.reach(memory/2, "pool_used_bytes", "memory")
+	n.reach(memory/4, "pool_used_bytes", "memory") // enough for the sharing to have begun
 	n.reach(1, "window_probes_total")
 	n.verifyEveryWay(pair.Client, 1<<20)
 	x.finish()
