@@ -41,12 +41,29 @@ func (c Conn) Worker() *Worker { return c.worker }
 
 // Send queues a copy of as much of data as there is room for, and returns how
 // much that was. If it was not all, [Handler.OnWritable] follows. What one turn
-// queues leaves together at its end.
+// queues leaves together at its end, or sooner if it is 64 KiB.
 func (c Conn) Send(data []byte) (int, error) {
 	if c.isLocal() {
 		return c.worker.local.Send(c.handle, data)
 	}
-	return c.wireStack().Send(c.handle, data)
+	return c.queued(c.wireStack().Send(c.handle, data))
+}
+
+// SendStatic is Send for data that the program will never change again, such as a
+// file that it serves from memory. Like sendfile, it spares long data the copy: the
+// engine keeps the slice itself for as long as it may have to send it.
+func (c Conn) SendStatic(data []byte) (int, error) {
+	if c.isLocal() {
+		return c.worker.local.Send(c.handle, data)
+	}
+	return c.queued(c.wireStack().SendStatic(c.handle, data))
+}
+
+func (c Conn) queued(n int, err error) (int, error) {
+	if n > 0 {
+		c.worker.queued += n
+	}
+	return n, err
 }
 
 // SendUrgent is Send, and moves the urgent pointer to the end of what it queued.

@@ -19,6 +19,11 @@ const (
 	// turn's output can bring back. Output can wait in the stack, but input that
 	// waits is soon dropped.
 	rxCatchUp = 3 * link.TxBatch
+
+	// queuedAtOnce is how much a batch's handlers may queue before it is sent. It is
+	// then still in the cache, and a relay never finds its send queue full of data
+	// that could have left.
+	queuedAtOnce = 64 << 10
 )
 
 // refresh takes up the latest queues and routes. Each connection looks its path up
@@ -68,6 +73,9 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 	w.stack.Prefetch(w.frames[:n])
 	w.in.Link = in.Link
 	for _, frame := range w.frames[:n] {
+		if w.queued+len(frame) > queuedAtOnce {
+			w.transmit()
+		}
 		w.arrive(frame, in.Checksums, counters)
 	}
 	in.Release()

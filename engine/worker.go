@@ -38,6 +38,7 @@ type Worker struct {
 	nextInput int
 	frames    [rxBatch][]byte
 	in        seg.Segment
+	queued    int // by Conn.Send since the last transmit
 	taps      taps
 	tapOut    link.Tap // nil unless there are taps
 
@@ -219,7 +220,10 @@ func (w *Worker) turn() bool {
 	return frames > 0 || called
 }
 
-func (w *Worker) transmit() int { return w.port.Transmit(w.stack, w.tapOut) }
+func (w *Worker) transmit() int {
+	w.queued = 0
+	return w.port.Transmit(w.stack, w.tapOut)
+}
 
 func (w *Worker) readMail() bool {
 	letters, newLinks, stopCause := w.mail.take(w.letters[:0])

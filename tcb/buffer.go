@@ -19,9 +19,10 @@ func (p *pool) append(q *queue, b []byte) int {
 	var last chunk
 	done := 0
 	if q.tail != 0 {
-		last = p.at(q.tail)
-		done = copy(last[last.end():], b)
-		last.setEnd(last.end() + done)
+		if last = p.at(q.tail); !q.tail.isLoan() {
+			done = copy(last[last.end():], b)
+			last.setEnd(last.end() + done)
+		}
 	}
 	for done < len(b) && !p.exhausted() {
 		r := p.alloc(int(q.len) + len(b))
@@ -137,7 +138,7 @@ func (p *pool) read(at cursor, b []byte) cursor {
 		return at
 	}
 	for c, pos := p.at(at.chunk), int(at.pos); ; pos = c.start() {
-		n := copy(b, c[pos:c.end()])
+		n := copy(b, p.octets(at.chunk, c)[pos:c.end()])
 		if n == len(b) {
 			return cursor{at.chunk, uint16(pos + n)}
 		}

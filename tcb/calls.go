@@ -23,7 +23,13 @@ func (s *Stack) readable(h Handle) (*conn, error) {
 // Send is SEND (RFC 9293 §3.10.2). It queues as much of data as there is room
 // for and returns how much that was. If it was not all, [EventWritable] follows.
 // Once the connection has failed it returns why, even while there is data to read.
-func (s *Stack) Send(h Handle, data []byte) (int, error) {
+func (s *Stack) Send(h Handle, data []byte) (int, error) { return s.send(h, data, false) }
+
+// SendStatic is Send for data that will never change, which the stack may therefore
+// keep in place of a copy. It counts against the limits as a copy would.
+func (s *Stack) SendStatic(h Handle, data []byte) (int, error) { return s.send(h, data, true) }
+
+func (s *Stack) send(h Handle, data []byte, static bool) (int, error) {
 	c := s.lookup(h)
 	switch {
 	case c == nil:
@@ -45,7 +51,12 @@ func (s *Stack) Send(h Handle, data []byte) (int, error) {
 	if int(c.sndQueue.len)+room > minBuffer { // that much is within every limit
 		room = min(room, int(s.sendRoom(c)))
 	}
-	n := s.pool.append(&c.sndQueue, data[:room])
+	var n int
+	if static {
+		n = s.pool.borrow(&c.sndQueue, data[:room])
+	} else {
+		n = s.pool.append(&c.sndQueue, data[:room])
+	}
 	if n < len(data) {
 		if c.set(wantsToWrite); s.becameWritable(c) {
 			s.post(c, EventWritable)

@@ -35,7 +35,7 @@ type block struct {
 }
 
 // chunkRef is a blockRef and a place in that block: 1 for all of it, 4 to 7 for
-// a medium chunk and 16 to 31 for a small one.
+// a medium chunk, 8 to 11 for one that stands for a loan, and 16 to 31 for a small one.
 type chunkRef uint32
 
 const wholePlace = 1
@@ -62,6 +62,7 @@ var (
 				of[n+i].from, of[n+i].to = i*size, (i+1)*size
 			}
 		}
+		copy(of[4+loanPlaces:], of[4:8])
 		return of
 	}()
 )
@@ -90,11 +91,13 @@ func (c chunk) setEnd(at int)      { binary.LittleEndian.PutUint16(c[6:8], uint1
 // pool is the bounded memory behind all queues.
 type pool struct {
 	blocks slab[blockRef, block]
+	loans  loans
 	roomy  [len(placesOf)]blockRef // the first carved block with a vacant place
 
 	// In octets.
 	limit    int
-	used     int // by blocks, and reserved
+	used     int // by blocks, reserved and borrowed
+	borrowed int // by loans
 	reserved int // for the application's own buffers
 	chunked  int // by chunks
 
@@ -141,6 +144,9 @@ func (p *pool) carve(how carving) chunkRef {
 
 func (p *pool) release(r chunkRef) {
 	if p.chunked -= r.size(); r.place() != wholePlace {
+		if r.isLoan() {
+			r = p.endLoan(r)
+		}
 		b, how := p.blocks.at(r.block()), r.carving()
 		if b.vacant == 0 {
 			b.prev, b.next, p.roomy[how] = 0, p.roomy[how], r.block()

@@ -26,6 +26,8 @@ func (s *Stack) input(now Time, in *seg.Segment, evenUnknown bool) bool {
 	var o owner
 	if s.ahead.next < s.ahead.end {
 		o = s.foreseen(&in.Flow)
+	} else if in.Seq == s.train.next {
+		o = s.inTrain(&in.Flow)
 	}
 	if o == 0 {
 		if o = s.findHashed(s.table.hash(&in.Flow), &in.Flow); o == 0 && !evenUnknown {
@@ -44,7 +46,8 @@ func (s *Stack) input(now Time, in *seg.Segment, evenUnknown bool) bool {
 	case o == 0:
 		s.arrivesUnknown(in)
 	case !o.isStub():
-		if c := s.conns.at(o.conn()); !s.arrivesAsPredicted(c, in) {
+		c := s.conns.at(o.conn())
+		if s.train.note(c, in); !s.arrivesAsPredicted(c, in) {
 			s.arrivesAt(c, in)
 		}
 	case s.stubs.at(o.stub()).state == TimeWait:

@@ -10,10 +10,10 @@ import (
 // stack believes. Every walk is bounded by what the slabs have given out.
 type audit struct {
 	*Stack
-	chunked, unread, spans, heldSpans, senders, reassemblies, routes int
-	models, timers, flows, orphans, outOfOrder                       int
-	states                                                           [numStates]int
-	taken                                                            []uint32 // for each block, the places that have an owner
+	chunked, borrowed, loans, unread, spans, heldSpans, senders, reassemblies, routes int
+	models, timers, flows, orphans, outOfOrder                                        int
+	states                                                                            [numStates]int
+	taken                                                                             []uint32 // for each block, the places that have an owner
 }
 
 type violation string
@@ -202,8 +202,9 @@ func (a *audit) blocks() {
 			roomy += int(min(vacant, 1))
 		}
 	}
+	a.require(a.borrowed == p.borrowed && a.loans == len(p.loans.texts)-len(p.loans.free), "every loan is in a queue")
 	a.require(a.chunked == p.chunked && blocks == p.blocks.used(), "every chunk and block has an owner")
-	a.require(p.used == blocks*blockBytes+p.reserved && p.used <= p.limit, "memory is counted, within the limit")
+	a.require(p.used == blocks*blockBytes+p.reserved+p.borrowed && p.used <= p.limit, "memory is counted, within the limit")
 	for how, r := range p.roomy {
 		for prev := blockRef(0); r != 0; prev, r = r, p.blocks.at(r).next {
 			b := p.blocks.at(r)
@@ -233,9 +234,14 @@ func (a *audit) queue(q *queue) int {
 	before := a.chunked
 	for r := q.head; r != 0; r = a.pool.at(r).next() {
 		c := a.pool.at(r)
-		a.require(chunkHeader <= c.start() && c.start() < c.end() && c.end() <= len(c) && octets < q.len, "a queue's chunks hold its data")
-		a.chunk(r)
-		octets, last = octets+uint32(len(c.text())), r
+		all := a.pool.octets(r, c)
+		a.require((r.isLoan() || chunkHeader <= c.start()) && c.start() < c.end() && c.end() <= len(all) && octets < q.len, "a queue's chunks hold its data")
+		if octets, last = octets+uint32(c.end()-c.start()), r; r.isLoan() {
+			a.borrowed, a.loans = a.borrowed+len(all), a.loans+1
+			a.chunk(r - loanPlaces)
+		} else {
+			a.chunk(r)
+		}
 	}
 	a.require(octets == q.len && last == q.tail, "a queue knows its length and tail")
 	a.require(a.chunked-before <= 3*wholeChunk+3*int(octets), "chunks are well filled")

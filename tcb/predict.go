@@ -87,7 +87,7 @@ func (s *Stack) emitWhole(c *conn, frame []byte) bool {
 	n, fin := c.sndQueue.len, c.has(finQueued)
 	switch {
 	case c.sndNxt != c.sndUna, c.state < Established, c.state == TimeWait, s.noShortcuts,
-		n == 0 && !fin, fin && !c.owesFIN(), c.sndQueue.head != c.sndQueue.tail,
+		n == 0 && !fin, fin && !c.owesFIN(), c.sndQueue.head != c.sndQueue.tail, c.sndQueue.head.isLoan(),
 		n >= uint32(c.mss), n > c.sndWnd, c.earnsGrowth(n), c.events != 0,
 		c.has(synOwed | probeOwed | probeOut | eceOwed | cwrOwed | sendUrgent | wantsToWrite),
 		c.sender != 0, c.reassembly != 0, c.dsack.Start|c.dsack.End != 0,

@@ -42,7 +42,7 @@ func (r *Run) Next(n int) []byte {
 		c = r.pool.at(r.at.chunk)
 		r.at.pos = uint16(c.start())
 	}
-	text := c[r.at.pos:c.end()]
+	text := r.pool.octets(r.at.chunk, c)[r.at.pos:c.end()]
 	text = text[:min(len(text), n, r.Len())]
 	r.at.pos += uint16(len(text))
 	r.left -= uint32(len(text))

@@ -57,6 +57,7 @@ type Stack struct {
 	unrouted fifo[Handle]      // wait for a next hop, or for room on its link
 	burst    int               // segments in a row from the front of ready
 	out      seg.Segment
+	train    train
 	run      Run
 	inRun    bool // out heads run
 

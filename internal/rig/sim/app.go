@@ -95,6 +95,9 @@ func (e *end) write() {
 			n = min(n, 1+w.rand.IntN(e.WriteSize))
 		}
 		send := stack.Send
+		if e.sent%3 != 1 { // the stream never changes
+			send = stack.SendStatic
+		}
 		if e.Urgent && w.rand.IntN(8) == 0 {
 			send = stack.SendUrgent
 		}

@@ -197,7 +197,7 @@ func (s *httpServer) write(c engine.Conn, x *exchange) bool {
 	r := &s.replies[x.reply]
 	for x.sent < r.size {
 		part := s.next(r, x.sent)
-		n, err := c.Send(part)
+		n, err := c.SendStatic(part)
 		if err != nil {
 			x.reply = noReply
 			return false
