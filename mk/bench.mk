@@ -1,13 +1,23 @@
 BENCHFLAGS ?=
+# A commit to measure beside this one.
+BASELINE ?=
 
 .PHONY: bench bench-tools
 
-bench: bench-tools ## Compare with the ceiling, nginx, HAProxy and the kernel (15 minutes; BENCHFLAGS=-h for options)
-	$(AS_ROOT) bin/compare $(BENCHFLAGS)
+bench: bench-tools ## Compare with the ceiling, nginx, HAProxy, gnet and Linux (15 minutes; BENCHFLAGS=-h for options)
+	$(AS_ROOT) bin/compare $(if $(BASELINE),-baseline '$(CURDIR)/bin/baseline/xdptcp') $(BENCHFLAGS)
 
 bench-tools: build
 	@scripts/install nginx-light libnginx-mod-stream haproxy wrk iperf3 util-linux
 	go build -o bin/compare ./bench/internal/compare
+	go build -C bench/internal/compare/gnet -tags poll_opt,gc_opt -o '$(CURDIR)/bin/compare-gnet'
+	go test -c -o bin/compare-loop ./cmd/xdptcp/internal/service
+ifneq ($(BASELINE),)
+	rm -rf bin/baseline && mkdir -p bin/baseline/source
+	git archive '$(BASELINE)' | tar -x -C bin/baseline/source
+	go build -C bin/baseline/source -o .. ./cmd/xdptcp ./bench/internal/compare
+	rm -rf bin/baseline/source
+endif
 
 .PHONY: microbench
 

@@ -14,28 +14,31 @@ import (
 func libraryScenarios() (all []scenario) {
 	for _, program := range []struct {
 		name, title string
-		atLeast     [3]float64
 		args        []string
 	}{
-		{"echo", "net.Conn echo of 64 bytes", [3]float64{0, 1.5, 1.5}, words("--echo-size", "64")},
-		{"http", "net/http", [3]float64{1, 1, 1}, nil},
+		{"echo", "net.Conn echo of 64 bytes", words("--echo-size", "64")},
+		{"http", "net/http", nil},
 	} {
-		for i, connections := range words("1", "64", "1024") {
+		for _, connections := range words("1", "64", "1024") {
 			l := generate(append(words("rr", "--connections", connections), program.args...)...)
 			all = append(all, scenario{
 				"library-" + program.name + "-" + connections, program.title + ", connections: " + connections, requestRate,
 				[]contender{{"engine", words("library", program.name, "engine"), l}, {"kernel", words("library", program.name, "kernel"), l}},
-				[]goal{{of: "engine", over: words("kernel"), atLeast: program.atLeast[i]}},
+				[]ratio{{of: "engine", over: words("kernel")}},
 			})
 		}
 	}
 	return all
 }
 
-func serveLibrary(ctx context.Context, s *server) error {
+func listenOnKernel(ctx context.Context, address string) (net.Listener, error) {
 	var plain net.ListenConfig
 	plain.SetMultipathTCP(false)
-	listen := func(network, address string) (net.Listener, error) { return plain.Listen(ctx, network, address) }
+	return plain.Listen(ctx, "tcp", address)
+}
+
+func serveLibrary(ctx context.Context, s *server) error {
+	listen := func(_, address string) (net.Listener, error) { return listenOnKernel(ctx, address) }
 	if s.args[1] == "engine" {
 		e, err := engine.Open(engine.Config{Interface: s.iface})
 		if err != nil {
@@ -56,12 +59,16 @@ func serveLibrary(ctx context.Context, s *server) error {
 		}
 		return server.Serve(ln)
 	}
+	return acceptEach(ln, map[string]func(net.Conn){"echo": echo, "source": source, "discard": discard}[s.args[0]])
+}
+
+func acceptEach(ln net.Listener, serve func(net.Conn)) error {
 	for {
 		c, err := ln.Accept()
 		if err != nil {
 			return err
 		}
-		go echo(c)
+		go serve(c)
 	}
 }
 

@@ -33,9 +33,12 @@ type options struct {
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	var err error
-	if len(os.Args) > 1 && os.Args[1] == "serve" {
+	switch command := append(os.Args, "")[1]; command {
+	case "serve":
 		err = serve(ctx, os.Args[2:])
-	} else {
+	case "stream":
+		err = stream(ctx, os.Args[2:])
+	default:
 		err = compare(ctx, parseOptions())
 	}
 	if stop(); err != nil {
@@ -55,7 +58,7 @@ func parseOptions() *options {
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds in which each contender runs once")
 	flag.DurationVar(&o.duration, "duration", 2*time.Second, "measured time of each run")
 	flag.StringVar(&o.xdptcp, "xdptcp", "bin/xdptcp", "the `binary` to measure, and the generator")
-	flag.StringVar(&o.baseline, "baseline", "", "another xdptcp `binary` to serve beside it")
+	flag.StringVar(&o.baseline, "baseline", "", "another xdptcp `binary` to serve beside it; with a compare of that version in its directory, also as a library")
 	flag.IntVar(&o.serverCPU, "server-cpu", 0, "the server's CPU")
 	flag.IntVar(&o.clientCPU, "client-cpu", 1, "the generator's CPU")
 	flag.StringVar(&o.chart, "chart", "", "write a bar chart to this SVG `file`")

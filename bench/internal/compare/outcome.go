@@ -11,10 +11,17 @@ import (
 	"github.com/xdptcp/xdptcp/bench"
 )
 
+// result is what one run measured.
+type result struct {
+	bench.Result
+	server cpuTime
+	busy   float64 // a worker's nanoseconds for each request
+}
+
 // outcome has each contender's results, by round.
 type outcome struct {
 	scenario
-	results map[string][]*bench.Result
+	results map[string][]*result
 }
 
 // spread is the lowest, median and highest of some values.
@@ -30,16 +37,16 @@ func (s spread) String() string {
 	return fmt.Sprintf("%6.*f (%.*f to %.*f)", digits, s.median, digits, s.low, digits, s.high)
 }
 
-func (o *outcome) values(name string, of func(*bench.Result) float64) (values []float64) {
+func (o *outcome) values(name string, of func(*result) float64) (values []float64) {
 	for _, r := range o.results[name] {
 		values = append(values, of(r))
 	}
 	return values
 }
 
-// ratios compares within each round, since the machine's speed drifts between
+// byRound compares within each round, since the machine's speed drifts between
 // them. It returns nil if a contender did not run.
-func (o *outcome) ratios(g goal) []float64 {
+func (o *outcome) byRound(g ratio) []float64 {
 	of := o.figures[g.figure].of
 	ratios := o.values(g.of, of)
 	best := make([]float64, len(ratios))
@@ -58,17 +65,6 @@ func (o *outcome) ratios(g goal) []float64 {
 	return ratios
 }
 
-func (g goal) verdict(ratio float64) string {
-	met := map[bool]string{true: "met", false: "MISSED"}
-	switch {
-	case g.atLeast > 0:
-		return fmt.Sprintf("  target at least %g: %s", g.atLeast, met[ratio >= g.atLeast])
-	case g.atMost > 0:
-		return fmt.Sprintf("  target at most %g: %s", g.atMost, met[ratio <= g.atMost])
-	}
-	return ""
-}
-
 func (o *outcome) print(w io.Writer) {
 	fmt.Fprintf(w, "%s: %s\n", o.name, o.title)
 	for _, c := range o.contenders {
@@ -76,7 +72,7 @@ func (o *outcome) print(w io.Writer) {
 		for _, f := range o.figures {
 			fmt.Fprintf(w, " %-24v %s", spreadOf(o.values(c.name, f.of)), f.unit)
 		}
-		if busy := spreadOf(o.values(c.name, func(r *bench.Result) float64 { return r.GeneratorBusy })); busy.high > 0 {
+		if busy := spreadOf(o.values(c.name, func(r *result) float64 { return r.GeneratorBusy })); busy.high > 0 {
 			fmt.Fprintf(w, "  generator %.0f%% busy", 100*busy.median)
 		}
 		var errors, retransmissions uint64
@@ -88,13 +84,13 @@ func (o *outcome) print(w io.Writer) {
 		}
 		fmt.Fprintln(w)
 	}
-	for _, g := range o.goals {
-		if ratios := o.ratios(g); ratios != nil {
+	for _, g := range o.ratios {
+		if ratios := o.byRound(g); ratios != nil {
 			s, label := spreadOf(ratios), g.of+" / "+strings.Join(g.over, " or ")
-			if len(o.figures) > 1 {
+			if g.figure > 0 {
 				label += ", " + o.figures[g.figure].unit
 			}
-			fmt.Fprintf(w, "  %-28s %v%s\n", label, s, g.verdict(s.median))
+			fmt.Fprintf(w, "  %-36s %v\n", label, s)
 		}
 	}
 	fmt.Fprintln(w)

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"bufio"
 	"context"
+	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -28,18 +30,21 @@ type server struct {
 }
 
 var roles = map[string]func(context.Context, *server) error{
-	"xdptcp":       serveEngine,
-	"xdptcp-proxy": serveEngineProxy,
-	"ceiling":      serveCeiling,
-	"epoll":        serveEpoll,
-	"library":      serveLibrary,
-	"iperf3":       serveIperf3,
-	"nginx":        serveNginx,
-	"nginx-stream": serveNginxStream,
-	"haproxy":      serveHAProxy,
+	"xdptcp":          serveEngine,
+	"xdptcp-proxy":    serveEngineProxy,
+	"ceiling":         serveCeiling,
+	"gnet":            serveGnet,
+	"earlier-library": serveEarlierLibrary,
+	"nginx-file":      serveNginxFile,
+	"library":         serveLibrary,
+	"iperf3":          serveIperf3,
+	"nginx":           serveNginx,
+	"nginx-stream":    serveNginxStream,
+	"haproxy":         serveHAProxy,
 }
 
 // serve plays a role until its standard input ends, which also works through ssh.
+// It answers each line there with the CPU time used so far.
 func serve(ctx context.Context, args []string) error {
 	var s server
 	flags := flag.NewFlagSet("serve", flag.ExitOnError)
@@ -55,7 +60,9 @@ func serve(ctx context.Context, args []string) error {
 	s.args = flags.Args()[1:]
 	ctx, cancel := context.WithCancel(ctx)
 	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
+		for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+			_ = json.NewEncoder(os.Stdout).Encode(familyTime()) // the reader notices a failure
+		}
 		cancel()
 	}()
 	if err := role(ctx, &s); ctx.Err() == nil {
@@ -67,6 +74,9 @@ func serve(ctx context.Context, args []string) error {
 func execute(ctx context.Context, name string, args ...string) error {
 	cmd := exec.CommandContext(ctx, name, args...)
 	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if _, err := cmd.StdinPipe(); err != nil { // its end would stop another build of this program
+		return err
+	}
 	return cmd.Run()
 }
 
@@ -88,7 +98,22 @@ func serveEngine(ctx context.Context, s *server) error {
 }
 
 func serveEngineProxy(ctx context.Context, s *server) error {
-	return execute(ctx, s.xdptcp, "proxy", "--iface", s.iface, "--listen", s.listen.String(), "--backend", s.backend)
+	return execute(ctx, s.xdptcp, append(words("proxy", "--iface", s.iface, "--listen", s.listen.String(), "--backend", s.backend), s.args...)...)
+}
+
+// earlierCompare returns the build of this program that goes with a baseline.
+func earlierCompare(xdptcp string) string { return filepath.Join(filepath.Dir(xdptcp), "compare") }
+
+func serveEarlierLibrary(ctx context.Context, s *server) error {
+	return execute(ctx, earlierCompare(s.xdptcp), append(words("serve", "-iface", s.iface, "-listen", s.listen.String(), "library"), s.args...)...)
+}
+
+func serveGnet(ctx context.Context, s *server) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	return execute(ctx, filepath.Join(filepath.Dir(self), "compare-gnet"), s.listen.String(), smallReply)
 }
 
 func serveCeiling(ctx context.Context, s *server) error {
@@ -123,10 +148,28 @@ events { worker_connections 16384; multi_accept on; }
 `
 
 func serveNginx(ctx context.Context, s *server) error {
+	return serveNginxHTTP(ctx, s, "return 200 ok;")
+}
+
+func serveNginxFile(ctx context.Context, s *server) error {
+	file, err := os.CreateTemp("", "xdptcp-bench")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.Remove(file.Name()) }()
+	_, err = file.Write(filled(largeReply))
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	dir, name := filepath.Split(file.Name())
+	return serveNginxHTTP(ctx, s, fmt.Sprintf("sendfile on; tcp_nopush on; open_file_cache max=1; root %q; try_files /%s =404;", dir, name))
+}
+
+func serveNginxHTTP(ctx context.Context, s *server, location string) error {
 	return executeWithConfig(ctx, nginxCommon+fmt.Sprintf(`http {
 	access_log off; server_tokens off; default_type ""; keepalive_requests 2000000000;
-	server { listen %v backlog=65535; location / { return 200 ok; } }
-}`, s.listen), "nginx", "-e", "stderr", "-c")
+	server { listen %v backlog=65535; location / { %s } }
+}`, s.listen, location), "nginx", "-e", "stderr", "-c")
 }
 
 func serveNginxStream(ctx context.Context, s *server) error {

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -19,7 +20,6 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/xdptcp/xdptcp/bench"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 )
 
@@ -84,10 +84,14 @@ func (t *testbed) preparePair() error {
 	}
 	// Nor pay for pacing, if the machine's default is BBR. A namespace may be
 	// refused CUBIC as its default, but never Reno.
-	if server.Sysctl("net.ipv4.tcp_congestion_control", "cubic") == nil {
-		return nil
+	for _, h := range []*lab.Host{server, client} {
+		if h.Sysctl("net.ipv4.tcp_congestion_control", "cubic") != nil {
+			if err := h.Sysctl("net.ipv4.tcp_congestion_control", "reno"); err != nil {
+				return err
+			}
+		}
 	}
-	return server.Sysctl("net.ipv4.tcp_congestion_control", "reno")
+	return nil
 }
 
 func (t *testbed) close() {
@@ -139,31 +143,50 @@ func (t *testbed) output(ctx context.Context, args ...string) ([]byte, error) {
 	return stdout.Bytes(), nil
 }
 
+// baselineRole returns how the baseline plays one of our roles, or nil if it cannot.
+func (t *testbed) baselineRole(role []string) []string {
+	if t.baseline == "" || role == nil {
+		return nil
+	}
+	if strings.HasPrefix(role[0], "xdptcp") {
+		return role
+	}
+	if _, err := os.Stat(earlierCompare(t.baseline)); err == nil && role[0] == "library" {
+		return append(words("earlier-library"), role[1:]...)
+	}
+	return nil
+}
+
 // play runs the rounds, in an order that reverses each time so that drift
 // favours nobody.
 func (t *testbed) play(ctx context.Context, s scenario) (*outcome, error) {
-	if first := s.contenders[0]; t.baseline != "" && strings.HasPrefix(first.server[0], "xdptcp") {
-		s.contenders = append(s.contenders, contender{"baseline", first.server, first.load})
-		s.goals = append(slices.Clip(s.goals), goal{of: first.name, over: words("baseline")})
+	if first, role := s.contenders[0], t.baselineRole(s.contenders[0].server); role != nil {
+		s.contenders = append(s.contenders, contender{"baseline", role, first.load})
+		for figure := range s.figures {
+			s.ratios = append(slices.Clip(s.ratios), ratio{first.name, words("baseline"), figure})
+		}
 	}
 	s.contenders = slices.DeleteFunc(s.contenders, func(c contender) bool { return !t.contenders.MatchString(c.name) })
-	out, order := &outcome{s, map[string][]*bench.Result{}}, slices.Clone(s.contenders)
+	out, order := &outcome{s, map[string][]*result{}}, slices.Clone(s.contenders)
 	for range t.rounds {
 		for _, c := range order {
-			result, err := t.runOnce(ctx, s.name, c)
+			r, err := t.runOnce(ctx, s.name, c)
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", c.name, err)
 			}
-			out.results[c.name] = append(out.results[c.name], result)
+			out.results[c.name] = append(out.results[c.name], r)
 		}
 		slices.Reverse(order)
 	}
 	return out, nil
 }
 
-func (t *testbed) runOnce(ctx context.Context, scenario string, c contender) (result *bench.Result, err error) {
+func (t *testbed) runOnce(ctx context.Context, scenario string, c contender) (r *result, err error) {
 	ctx, cancel := context.WithTimeout(ctx, t.duration+2*startWithin)
 	defer cancel()
+	if c.server == nil {
+		return c.load(ctx, t)
+	}
 	t.port++
 	binary := t.xdptcp
 	if c.name == "baseline" {
@@ -172,21 +195,43 @@ func (t *testbed) runOnce(ctx context.Context, scenario string, c contender) (re
 	var log bytes.Buffer
 	cmd, server := t.command(ctx, true, append(words(t.self, "serve", "-xdptcp", binary, "-iface", t.remoteIface,
 		"-listen", t.address(), "-backend", net.JoinHostPort(t.locals[0], backendPort)), c.server...)...)
-	stdin, keepAlive := io.Pipe()
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = stdin, &log, &log, time.Second
+	cmd.Stderr, cmd.WaitDelay = &log, time.Second
+	ask, inErr := cmd.StdinPipe()
+	answers, outErr := cmd.StdoutPipe()
+	if err := errors.Join(inErr, outErr); err != nil {
+		return nil, err
+	}
 	if err := server.Start(); err != nil {
 		return nil, err
 	}
 	if err = t.awaitServer(ctx); err == nil {
 		stopPerf := t.startPerf(ctx, scenario+"-"+c.name)
-		result, err = c.load(ctx, t)
+		r, err = t.timeServer(ctx, c.load, ask, json.NewDecoder(answers))
 		err = errors.Join(err, stopPerf())
 	}
-	keepAlive.Close()
+	ask.Close()
 	if err = errors.Join(err, server.Wait()); err != nil {
 		return nil, fmt.Errorf("%w\nthe server said: %s", err, log.Bytes())
 	}
-	return result, nil
+	return r, nil
+}
+
+// timeServer runs a load, and adds the CPU time that it cost the server.
+func (t *testbed) timeServer(ctx context.Context, l load, ask io.Writer, answers *json.Decoder) (*result, error) {
+	read := func(used *cpuTime) error {
+		_, err := fmt.Fprintln(ask)
+		return errors.Join(err, answers.Decode(used))
+	}
+	var before, after cpuTime
+	if err := read(&before); err != nil {
+		return nil, err
+	}
+	r, err := l(ctx, t)
+	if err == nil {
+		err = read(&after)
+		r.server = cpuTime{after.User - before.User, after.Kernel - before.Kernel}
+	}
+	return r, err
 }
 
 func (t *testbed) awaitServer(ctx context.Context) error {
