@@ -73,7 +73,7 @@ groups:
       - alert: XdptcpRetransmitting
         expr: |
           sum by (instance) (rate(xdptcp_retransmits_total[5m]))
-          > 1 + 0.05 * sum by (instance) (rate(xdptcp_frames_sent_total[5m]))
+          > 1 + 0.05 * sum by (instance) (rate(xdptcp_segments_sent_total[5m]))
         for: 10m
         labels: {severity: warning}
         annotations:

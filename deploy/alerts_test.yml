@@ -77,8 +77,8 @@ tests:
     input_series:
       - {series: 'xdptcp_retransmits_total{instance="a",interface="eth0"}', values: 0+100x10 2000+1000x30}
       - {series: 'xdptcp_retransmits_total{instance="a",interface="eth1"}', values: 0x40}
-      - {series: 'xdptcp_frames_sent_total{instance="a",interface="eth0"}', values: 0+10x40}
-      - {series: 'xdptcp_frames_sent_total{instance="a",interface="eth1"}', values: 0+10000x40}
+      - {series: 'xdptcp_segments_sent_total{instance="a",interface="eth0"}', values: 0+10x40}
+      - {series: 'xdptcp_segments_sent_total{instance="a",interface="eth1"}', values: 0+10000x40}
     alert_rule_test:
       - {alertname: XdptcpRetransmitting, eval_time: 14m}
       - alertname: XdptcpRetransmitting

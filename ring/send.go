@@ -23,6 +23,13 @@ func (s *Socket) Next() []byte {
 	return s.outgoing()
 }
 
+// Sending returns how many frames have been queued and not yet come back. In copy
+// mode they come back when the device has finished with them.
+func (s *Socket) Sending() int {
+	s.reap()
+	return s.txFrames - len(s.free)
+}
+
 func (s *Socket) outgoing() []byte {
 	if s.mode.MultiBuffer {
 		return s.unsplit

@@ -9,6 +9,7 @@ type Interface struct {
 	XDPMode                        string
 	ZeroCopy, TxChecksum, BusyPoll bool
 	WhyCopy                        string   // empty in zero-copy mode
+	WhyNoLargeSends                string   // empty if runs leave as one packet
 	Members                        []string // the devices that are served in its place
 	Queues, MTU                    int
 
@@ -35,6 +36,9 @@ type Counters struct {
 
 	TxFull, Kicks, KicksDeferred uint64
 	FillEmpty, Wakeups           uint64
+
+	// Runs that left as one packet, and those that had to be cut after all.
+	LargeSends, LargeRefused uint64
 
 	FramesInUse, Frames int
 }

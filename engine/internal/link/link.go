@@ -11,7 +11,7 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// TxBatch is the most frames that one Transmit sends.
+// TxBatch is the number of frames after which one Transmit takes no more from the stack.
 const TxBatch = 256
 
 // AnyCPU stands for a worker that is not pinned.

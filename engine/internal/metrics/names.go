@@ -10,12 +10,14 @@ type counter[T Link | tcb.Stats] struct {
 
 var linkCounters = []counter[Link]{
 	{"frames_received_total", "Frames taken from the RX rings.", func(l *Link) uint64 { return l.RxPackets }},
-	{"frames_sent_total", "Frames put on the TX ring.", func(l *Link) uint64 { return l.TxPackets }},
+	{"frames_sent_total", "Frames given to the device. A large send is one.", func(l *Link) uint64 { return l.TxPackets }},
 	{"frame_received_bytes_total", "Bytes of the frames received.", func(l *Link) uint64 { return l.RxBytes }},
 	{"frame_sent_bytes_total", "Bytes of the frames sent.", func(l *Link) uint64 { return l.TxBytes }},
 	{"tx_ring_full_total", "Times that output had to wait for a free frame.", func(l *Link) uint64 { return l.TxFull }},
 	{"tx_kicks_total", "System calls made to transmit.", func(l *Link) uint64 { return l.Kicks }},
 	{"tx_kicks_deferred_total", "Those that left frames queued: the device was busy or down, or memory short.", func(l *Link) uint64 { return l.KicksDeferred }},
+	{"large_sends_total", "Runs of segments sent as one packet.", func(l *Link) uint64 { return l.LargeSends }},
+	{"large_sends_refused_total", "Packets that the kernel refused, and that went by the TX ring instead.", func(l *Link) uint64 { return l.LargeRefused }},
 	{"rx_fill_empty_total", "Times that the kernel found no frame to receive into.", func(l *Link) uint64 { return l.FillEmpty }},
 	{"rx_wakeups_total", "System calls made to wake or busy-poll the driver.", func(l *Link) uint64 { return l.Wakeups }},
 	{"unfinished_checksums_total", "Segments accepted with only the pseudo-header sum.", func(l *Link) uint64 { return l.Unfinished }},
@@ -28,6 +30,7 @@ var tcpCounters = []counter[tcb.Stats]{
 	{"stream_received_bytes_total", "Stream data received, each byte once.", func(s *tcb.Stats) uint64 { return s.BytesIn }},
 	{"stream_sent_bytes_total", "Stream data sent, each byte once.", func(s *tcb.Stats) uint64 { return s.BytesOut }},
 	{"segments_received_total", "Segments and ICMP errors given to TCP.", func(s *tcb.Stats) uint64 { return s.SegmentsIn }},
+	{"segments_sent_total", "Segments sent, counting each of a large send.", func(s *tcb.Stats) uint64 { return s.SegmentsOut }},
 	{"out_of_order_segments_total", "Segments that arrived beyond a hole.", func(s *tcb.Stats) uint64 { return s.OutOfOrder }},
 	{"handshakes_failed_total", "Passive opens that were reset or timed out.", func(s *tcb.Stats) uint64 { return s.HandshakesFailed }},
 	{"resets_sent_total", "Resets sent.", func(s *tcb.Stats) uint64 { return s.ResetsSent }},

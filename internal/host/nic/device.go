@@ -18,6 +18,9 @@ type Device struct {
 	Ethernet bool
 	MTU      int
 
+	// The most that one packet may have for the device to cut it into segments.
+	MaxLargeBytes, MaxLargeSegments int
+
 	// Carrier is what the driver says now. Running follows within a second, and
 	// also waits for such things as authentication.
 	Carrier, Running bool
@@ -45,9 +48,13 @@ func deviceOf(l netlink.Link) Device {
 		Name: a.Name, AltNames: a.AltNames, Index: a.Index, Kind: l.Type(), Ethernet: a.EncapType == "ether", MTU: a.MTU,
 		Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0, Running: a.RawFlags&unix.IFF_RUNNING != 0,
 		Master: a.MasterIndex, rxQueues: a.NumRxQueues, txQueues: a.NumTxQueues,
+		MaxLargeBytes: int(a.GSOMaxSize), MaxLargeSegments: int(a.GSOMaxSegs),
 	}
 	if slices.Contains(withParent, d.Kind) && a.NetNsID < 0 {
 		d.Parent = a.ParentIndex
+	}
+	if a.GSOIPv4MaxSize > 0 { // since Linux 6.3
+		d.MaxLargeBytes = min(d.MaxLargeBytes, int(a.GSOIPv4MaxSize))
 	}
 	// In 802.3ad a member is active while LACP lets it collect and distribute.
 	if member, ok := a.Slave.(*netlink.BondSlave); ok {

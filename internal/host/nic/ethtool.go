@@ -79,6 +79,10 @@ func (v *Inventory) Rings(d *Device) (rx, tx int) {
 	return rings[rxPending], rings[txPending]
 }
 
+// CutsTCP reports whether the device has TCP segmentation offload on at present,
+// for either IP version.
+func (v *Inventory) CutsTCP(d *Device) bool { return v.words(d.Index, unix.ETHTOOL_GTSO)[1] != 0 }
+
 // RSS returns the device's receive-side scaling, or why it cannot be predicted.
 func (v *Inventory) RSS(d *Device) (*RSS, error) {
 	return readRSS(func(buf []byte) error { return v.call(d.Index, buf) })

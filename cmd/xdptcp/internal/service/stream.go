@@ -42,7 +42,7 @@ func Source(*engine.Worker) *engine.Handler {
 	fill := func(c engine.Conn) {
 		phase := phases.Of(c)
 		for n := blockSize; n == blockSize; {
-			n, _ = c.Send(pattern[*phase:][:blockSize])
+			n, _ = c.SendStatic(pattern[*phase:][:blockSize])
 			*phase = uint8((int(*phase) + n) % SourcePeriod)
 		}
 	}

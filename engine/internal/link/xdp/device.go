@@ -59,6 +59,9 @@ type member struct {
 	senders int       // how many of them can send
 	failure error     // why a queue has none
 	warned  bool
+
+	noLarge   error // why its sockets have no packet socket
+	offloaded bool  // it cuts large packets
 }
 
 // socket is one queue of one member. Apart from the supervisor's reading of its
@@ -71,6 +74,10 @@ type socket struct {
 	checksums seg.Checksums
 	mode      ring.Mode
 	whyCopy   error
+
+	run   run
+	large *largeSocket // nil if it has none
+	order *order
 
 	progress ring.Progress // the supervisor's
 	stuckFor int           // checks in a row
@@ -185,6 +192,9 @@ func (d *device) openSocket(m *member, queue int) (*socket, error) {
 		return nil, err
 	}
 	s.mode, s.whyCopy = s.Mode(), s.WhyCopy()
+	if queue < min(m.senders, len(l.cpus)) {
+		m.noLarge = d.addLarge(m, s)
+	}
 	return s, nil
 }
 

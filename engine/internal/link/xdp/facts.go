@@ -21,6 +21,7 @@ type facts struct {
 func (l *Layer) publishFacts() {
 	f := &facts{noPorts: l.noPorts}
 	for _, d := range l.devices {
+		d.followOffloads()
 		i := d.describe()
 		d.logProblem(i.Problem)
 		f.interfaces = append(f.interfaces, i)
@@ -59,7 +60,7 @@ func (d *device) describe() link.Interface {
 	c, h := d.census(), &d.health
 	i := link.Interface{
 		Name: d.Name, Index: d.Index, Driver: d.driver.Name, XDPMode: d.mode.String(), Queues: c.queues, MTU: d.MTU,
-		ZeroCopy: d.zeroCopy(), WhyCopy: d.whyCopy(), BusyPoll: d.layer.cfg.BusyPoll,
+		ZeroCopy: d.zeroCopy(), WhyCopy: d.whyCopy(), WhyNoLargeSends: d.whyNoLargeSends(), BusyPoll: d.layer.cfg.BusyPoll,
 		TxChecksum: slices.ContainsFunc(d.senders(), func(s *socket) bool { return s.mode.TxChecksum }),
 		Up:         len(c.active) > 0,
 		Deaf:       h.deaf != nil, Stalled: h.stalled != nil, NotReceived: h.notReceived, TxStalls: h.stalls,
@@ -97,6 +98,9 @@ func (l *Layer) logModes() {
 		}
 		if i.WhyCopy != "" {
 			attrs = append(attrs, "copy_reason", i.WhyCopy)
+		}
+		if attrs = append(attrs, "large_sends", i.WhyNoLargeSends == ""); i.WhyNoLargeSends != "" && !i.ZeroCopy {
+			attrs = append(attrs, "large_sends_reason", i.WhyNoLargeSends)
 		}
 		l.log.Info("attached", attrs...)
 	}

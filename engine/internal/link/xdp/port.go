@@ -67,6 +67,9 @@ func (p *port) FollowRoutes() bool {
 
 func (p *port) adopt(latest *plan) {
 	for _, s := range p.sockets {
+		if !slices.Contains(latest.senders, s) {
+			p.past[s.link].TxDevice += uint64(s.run.abandon())
+		}
 		if past := &p.past[s.link]; !slices.Contains(latest.sockets, s) {
 			s.count(past)
 			past.FramesInUse, past.Frames = 0, 0
@@ -80,6 +83,9 @@ func (p *port) adopt(latest *plan) {
 	}
 	clear(p.outlets)
 	for _, s := range p.senders {
+		if s.run.store == nil {
+			s.run.store = make([]byte, headerRoom+1<<16)
+		}
 		p.outlets[s.link].senders = append(p.outlets[s.link].senders, s)
 	}
 	if len(p.outlets) == 1 && len(p.senders) == 1 {
@@ -117,6 +123,10 @@ func (s *socket) count(c *link.Counters) {
 	c.FramesInUse, c.Frames = c.FramesInUse+inUse, c.Frames+frames
 	c.RxPackets, c.RxBytes = c.RxPackets+r.RxPackets, c.RxBytes+r.RxBytes
 	c.TxPackets, c.TxBytes = c.TxPackets+r.TxPackets, c.TxBytes+r.TxBytes
+	if l := s.large; l != nil {
+		c.TxPackets, c.TxBytes = c.TxPackets+l.frames, c.TxBytes+l.bytes
+		c.LargeSends, c.LargeRefused = c.LargeSends+l.large, c.LargeRefused+l.refused
+	}
 	c.RxNoFrame += r.RxDropped
 	c.RxRingFull += r.RxRingFull
 	c.RxTooLong += r.RxTooLong

@@ -25,17 +25,26 @@ func (o *outlet) senderOf(f *seg.Flow) *socket {
 	case 1:
 		return o.senders[0]
 	}
+	return o.senders[uint64(hashOf(f))*uint64(len(o.senders))>>32]
+}
+
+func hashOf(f *seg.Flow) uint32 {
 	const golden = 0x9e3779b1
-	mixed := (uint32(f.SrcPort)<<16 | uint32(f.DstPort) ^ uint32(f.Dst[14])<<8 ^ uint32(f.Dst[15])) * golden
-	return o.senders[uint64(mixed)*uint64(len(o.senders))>>32]
+	return (uint32(f.SrcPort)<<16 | uint32(f.DstPort) ^ uint32(f.Dst[14])<<8 ^ uint32(f.Dst[15])) * golden
 }
 
 // Transmit implements [link.Port].
 func (p *port) Transmit(stack *tcb.Stack, tap link.Tap) (sent int) {
+	for _, s := range p.senders {
+		if kept := s.run.segments; kept > 0 {
+			s.continueRun(tap)
+			sent += kept - s.run.segments
+		}
+	}
 	if p.sole != nil {
-		sent = p.fillSole(stack, tap)
+		sent += p.fillSole(stack, tap)
 	} else {
-		sent = p.fillAny(stack, tap)
+		sent += p.fillAny(stack, tap)
 	}
 	for _, s := range p.senders {
 		if err := s.Flush(); err != nil {
@@ -50,17 +59,18 @@ func (p *port) Transmit(stack *tcb.Stack, tap link.Tap) (sent int) {
 func (p *port) fillSole(stack *tcb.Stack, tap link.Tap) (sent int) {
 	p.full = 0
 	stack.HoldLinks(0)
-	for s := p.sole; sent < link.TxBatch; sent++ {
-		frame := s.Next()
+	for s := p.sole; sent < link.TxBatch; {
+		frame := s.room()
 		if frame == nil {
 			p.full = 1
 			break
 		}
-		out := stack.Output(frame)
+		out, text := stack.OutputRun(frame, s.longestRun())
 		if out == nil {
 			break
 		}
-		s.send(frame, out, &p.outlets[0].mac, tap)
+		out.SrcMAC = p.outlets[0].mac
+		sent += s.send(frame, out, text, tap)
 	}
 	return sent
 }
@@ -70,32 +80,36 @@ func (p *port) fillSole(stack *tcb.Stack, tap link.Tap) (sent int) {
 // seg.Build moves the payload.
 func (p *port) fillAny(stack *tcb.Stack, tap link.Tap) (sent int) {
 	var usable, full uint64
+	longest := 0
 	for _, s := range p.senders {
-		if usable |= 1 << s.link; s.Next() == nil {
+		longest = max(longest, s.longestRun())
+		if usable |= 1 << s.link; s.room() == nil {
 			full |= 1 << s.link
 		}
 	}
 	// Without any sender the stack is still asked, since that also sets its timers.
-	for stack.HoldLinks(full | ^usable); sent < link.TxBatch && (full != usable || usable == 0); sent++ {
+	for stack.HoldLinks(full | ^usable); sent < link.TxBatch && (full != usable || usable == 0); {
 		frame := p.scratch
 		if s := p.guess; s != nil && s.maxFrame >= len(frame) && full>>s.link&1 == 0 {
 			frame = s.Next()
 		}
-		out := stack.Output(frame)
+		out, text := stack.OutputRun(frame, longest)
 		if out == nil {
 			break
 		}
 		o := &p.outlets[out.Link]
 		s := o.senderOf(&out.Flow)
 		if frame = nil; s != nil {
-			frame = s.Next()
+			frame = s.room()
 		}
 		if len(frame) < out.HeaderLen()+len(out.Payload) { // a reply, which the stack does not hold back
 			p.past[out.Link].TxNoRoom++
+			sent++
 			continue
 		}
-		s.send(frame, out, &o.mac, tap)
-		if p.guess = s; s.Next() == nil {
+		out.SrcMAC = o.mac
+		sent += s.send(frame, out, text, tap)
+		if p.guess = s; s.room() == nil {
 			full |= 1 << s.link
 			stack.HoldLinks(full | ^usable)
 		}
@@ -104,16 +118,40 @@ func (p *port) fillAny(stack *tcb.Stack, tap link.Tap) (sent int) {
 	return sent
 }
 
-func (s *socket) send(frame []byte, out *seg.Segment, from *seg.MAC, tap link.Tap) {
-	out.SrcMAC, out.Unfinished = *from, s.mode.TxChecksum
-	n := seg.Build(frame, out)
+// room returns a frame to write in, or nil if the socket takes nothing now.
+func (s *socket) room() []byte {
+	if s.run.segments > 0 {
+		return nil
+	}
+	return s.Next()
+}
+
+// send takes a segment, or a run if text is not nil, and returns how many frames it counts for.
+func (s *socket) send(frame []byte, out *seg.Segment, text *tcb.Run, tap link.Tap) int {
+	switch {
+	case text != nil:
+		return s.sendRun(out, text, tap)
+	case s.order != nil && s.order.laneOf(&out.Flow).way == byPacket:
+		s.sendAsRun(out, tap)
+	default:
+		out.Unfinished = s.mode.TxChecksum
+		s.queue(frame[:seg.Build(frame, out)], out, tap)
+	}
+	return 1
+}
+
+// queue puts the frame from Next in the ring.
+func (s *socket) queue(frame []byte, out *seg.Segment, tap link.Tap) {
 	if tap != nil {
-		tap(frame[:n], out)
+		tap(frame, out)
+	}
+	if s.order != nil {
+		s.order.noteFrame(&out.Flow)
 	}
 	if s.mode.TxChecksum {
-		s.SendUnfinished(n, out.TCPOffset())
+		s.SendUnfinished(len(frame), out.TCPOffset())
 	} else {
-		s.Send(n)
+		s.Send(len(frame))
 	}
 }
 
@@ -133,7 +171,7 @@ func (p *port) fail(s *socket, err error) {
 // Backlog implements [link.Port]. A link that is down announces its return.
 func (p *port) Backlog() bool {
 	for _, s := range p.senders {
-		if (p.full>>s.link&1 != 0 || s.Backlog()) && p.table.Interfaces[s.link].Up {
+		if (p.full>>s.link&1 != 0 || s.run.segments > 0 || s.Backlog()) && p.table.Interfaces[s.link].Up {
 			return true
 		}
 	}
