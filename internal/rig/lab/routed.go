@@ -61,10 +61,10 @@ func attach(end, gateway *Host, opts Options) error {
 			return fmt.Errorf("add a default route via %v: %w", ip, err)
 		}
 	}
-	return end.Do(end.disableTSO)
+	return end.Do(func() error { return end.disableOffload(unix.ETHTOOL_STSO, "TSO") })
 }
 
-func (h *Host) disableTSO() error {
+func (h *Host) disableOffload(command uint32, name string) error {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return os.NewSyscallError("socket", err)
@@ -75,10 +75,10 @@ func (h *Host) disableTSO() error {
 		name  [unix.IFNAMSIZ]byte
 		value *[2]uint32
 		_     [16]byte
-	}{value: &[2]uint32{unix.ETHTOOL_STSO, 0}}
+	}{value: &[2]uint32{command, 0}}
 	copy(request.name[:], h.Interface)
 	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return fmt.Errorf("turn off TSO on %s: %w", h.Interface, errno)
+		return fmt.Errorf("turn off %s on %s: %w", name, h.Interface, errno)
 	}
 	return nil
 }

@@ -54,6 +54,12 @@ func Routed(t testing.TB, opts lab.Options) *lab.Routed {
 	return build(t, func() (*lab.Routed, error) { return lab.NewRouted(opts) })
 }
 
+// Relayed returns a network with real delay that is closed when the test ends.
+func Relayed(t testing.TB) *lab.Relayed {
+	t.Helper()
+	return build(t, lab.NewRelayed)
+}
+
 func build[N interface{ Close() }](t testing.TB, create func() (N, error)) N {
 	t.Helper()
 	Need(t)
