@@ -23,23 +23,25 @@ func TestSteadyStateAllocatesNothing(t *testing.T) {
 		"NewReno recovery":  {seg.OptSACKPermitted, loseAndRecover, func(st *Stats) uint64 { return st.FastRecoveries }},
 		"timeouts":          {0, timeOutAndRecover, func(st *Stats) uint64 { return st.RetransmitTimeouts }},
 	} {
-		t.Run(name, func(t *testing.T) {
-			const rounds = 100
-			p := newPuppet(t, Limits{})
-			p.offered &^= c.lacks
-			p.listen()
-			p.accept()
-			// One run of many rounds, since AllocsPerRun rounds its average down.
-			allocs := testing.AllocsPerRun(1, func() {
-				for range rounds {
-					c.round(p)
+		for _, a := range []Congestion{CUBIC, BBR} {
+			t.Run(name+", "+a.String(), func(t *testing.T) {
+				const rounds = 100
+				p := newPuppet(t, Limits{})
+				p.offered &^= c.lacks
+				p.must(p.Listen(Passive{Local: localOf(&p.flow), Options: Options{Congestion: a}}))
+				p.accept()
+				// One run of many rounds, since AllocsPerRun rounds its average down.
+				allocs := testing.AllocsPerRun(1, func() {
+					for range rounds {
+						c.round(p)
+					}
+				})
+				if n := c.count(&p.stats); allocs != 0 || n < 2*rounds {
+					t.Errorf("%v allocations; the counter stands at %d", allocs, n)
 				}
+				p.finish(p.Abort)
 			})
-			if n := c.count(&p.stats); allocs != 0 || n < 2*rounds {
-				t.Errorf("%v allocations; the counter stands at %d", allocs, n)
-			}
-			p.finish(p.Abort)
-		})
+		}
 	}
 }
 

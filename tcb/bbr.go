@@ -25,6 +25,7 @@ const (
 	bbrExtraAckedSlice = 5 // rounds; the filter has two
 
 	bbrMinRTTLife   = 10 * time.Second
+	bbrLeastQueue   = 4 * time.Millisecond // hosts alone cause shorter waits
 	bbrProbeRTTTime = 200 * time.Millisecond
 
 	unboundedRate   rate   = math.MaxFloat32
@@ -93,6 +94,10 @@ type bbr struct {
 	probeStopping          bool // the last of those are due in this round
 	wasTooHigh, precaution bool
 
+	// ACKs are still for what was sent before a loss in a queue lowered inflightLong.
+	yielding  bool
+	yieldedAt tally
+
 	// Aggregation of ACKs.
 	burstFrom   Time
 	burstAcked  uint32
@@ -118,7 +123,9 @@ func (bbrAlgorithm) start(s *Stack, c *conn, x *sender) {
 	if bw := (bbrAlgorithm{}).bandwidth(s, c, nil); bw > 0 {
 		b.maxBW[0], b.pipeFull = bw, true
 		b.minRTTAt, b.idleRestart = s.now-Time(bbrMinRTTLife)-1, true // its age is not known
-		b.startRefill()
+		if b.startRefill(); c.cwnd < 2*c.ssthresh {
+			b.inflightLong = max(c.cwnd, c.ssthresh)
+		}
 	}
 	d := &b.sampler
 	d.deliveredAt, d.firstSentAt, d.inFlight = c.sentAt.moment(), c.sentAt.moment(), c.flight()
@@ -131,7 +138,8 @@ func (bbrAlgorithm) start(s *Stack, c *conn, x *sender) {
 	}
 }
 
-// stop leaves the bandwidth in ssthresh, as what a round trip carries.
+// stop leaves the bandwidth in ssthresh, as what a round trip carries. A cwnd of less
+// than twice that stands for inflightLong.
 func (bbrAlgorithm) stop(s *Stack, c *conn, x *sender) {
 	b := s.models.at(x.model)
 	if b.state == bbrProbeRTT {
@@ -142,6 +150,7 @@ func (bbrAlgorithm) stop(s *Stack, c *conn, x *sender) {
 	}
 	if b.pipeFull {
 		c.ssthresh = min(max(b.peakBW().octetsIn(b.minRTT), 2*uint32(c.mss)), maxWindow-1)
+		c.cwnd = max(c.cwnd, min(b.inflightLong, 2*c.ssthresh, maxWindow))
 	}
 	s.models.release(x.model)
 	x.model = 0
@@ -260,6 +269,8 @@ func (b *bbr) measureAggregation(c *conn, now Time, delivered uint32) {
 	b.extraAcked[1] = max(b.extraAcked[1], min(b.burstAcked-expected, c.cwnd))
 }
 
+func (b *bbr) aggregation() uint32 { return max(b.extraAcked[0], b.extraAcked[1]) }
+
 // seekPlateau is "Exiting Acceleration Based on Bandwidth Plateau".
 func (b *bbr) seekPlateau(rs *rateSample) {
 	switch {
@@ -308,7 +319,8 @@ func (b *bbr) adaptLongTerm(c *conn, rs *rateSample, a *progress) bool {
 			return true
 		}
 	}
-	if b.inflightLong == unboundedOctets || tooMuchLost(c, rs.lost, rs.inFlight) {
+	b.yielding = b.yielding && !(rs.valid && rs.prior.reached(b.yieldedAt))
+	if b.inflightLong == unboundedOctets || b.yielding || tooMuchLost(c, rs.lost, rs.inFlight) {
 		return false
 	}
 	b.inflightLong = max(b.inflightLong, rs.inFlight)
@@ -340,7 +352,7 @@ func (b *bbr) cycle(c *conn, now Time, rs *rateSample, pipe uint32, limited bool
 		}
 	case bbrUp:
 		b.precaution = b.wasTooHigh && pipe >= b.inflightLong
-		if !b.precaution && limited && c.cwnd >= b.inflightLong {
+		if !b.precaution && limited && c.cwnd >= b.inflightLong && !b.seesQueue(c) {
 			b.resetPlateau(rs.rate) // it is the bound that holds the rate down
 		} else if b.precaution || b.onPlateau {
 			b.wasTooHigh = false
@@ -423,7 +435,7 @@ func (b *bbr) budget(c *conn, octets uint32) uint32 {
 
 // setCwnd is "cwnd Adjustment Mechanism" and "Bounding cwnd Based on Recent Congestion".
 func (b *bbr) setCwnd(c *conn, delivered uint32) {
-	target := b.budget(c, (bbrGains[b.state].cwnd*b.bw()).octetsIn(b.minRTT)+max(b.extraAcked[0], b.extraAcked[1]))
+	target := b.budget(c, (bbrGains[b.state].cwnd*b.bw()).octetsIn(b.minRTT)+b.aggregation())
 	if b.pipeFull {
 		c.cwnd = min(c.cwnd+delivered, target)
 	} else if c.cwnd < target || uint32(b.sampler.delivered) < initialWindow(c.mss) {
@@ -469,11 +481,22 @@ func (bbrAlgorithm) lost(s *Stack, c *conn, x *sender, r spanRef) {
 	}
 	lostBefore := uint32(b.sampler.lost - p.lost)
 	b.lostUpTo, b.sampler.lost = sp.End, b.sampler.lost+tally(sp.Len())
-	if b.probeSamples && tooMuchLost(c, lostBefore+sp.Len(), p.inFlight) {
+	if b.pipeFull && !b.yielding && b.seesQueue(c) {
+		b.yielding, b.yieldedAt = true, b.sampler.delivered+1
+		b.stopProbe(c, s.now, max(uint32(bbrBeta*float64(p.inFlight)), b.bdp()+b.aggregation()), p.appLimited)
+	} else if b.probeSamples && tooMuchLost(c, lostBefore+sp.Len(), p.inFlight) {
 		before := float64(excess(p.inFlight, sp.Len()))
 		prefix := max(bbrLossThresh*before-float64(lostBefore), 0) / (1 - bbrLossThresh)
 		b.stopProbe(c, s.now, uint32(before+prefix), p.appLimited)
 	}
+}
+
+// seesQueue reports a long standing queue, which is where this departs from the
+// draft. A probe then ends with the plateau even if inflightLong holds it down, and
+// any loss lowers that bound. Otherwise each probe fills the queue until 2% is lost,
+// and a CUBIC flow, which yields to every loss, is left a seventh of the path.
+func (b *bbr) seesQueue(c *conn) bool {
+	return c.rtt.smoothed.duration()-b.minRTT > max(b.minRTT/2, bbrLeastQueue)
 }
 
 // stopProbe is HandleInflightTooHigh.

@@ -40,7 +40,8 @@ type Config struct {
 //
 //	1.4 × Memory + OutOfOrder/4 + 1,800 × Connections + 256 × (HalfOpen + TimeWait) + 12 MiB
 //
-// octets. An idle connection takes a fifth of its term.
+// octets. An idle connection takes a fifth of its term. Using [BBR] adds up to
+// Memory/40 + OutOfOrder/10 + 550 × Connections, and nothing while a connection is idle.
 type Limits struct {
 	Connections   int // default 1,048,576
 	HalfOpen      int // handshakes held before SYN cookies take over; default 16,384

@@ -94,6 +94,23 @@ func TestWindowRestartsAfterIdle(t *testing.T) {
 	}
 }
 
+// RFC 2861 §3.1.
+func TestIdleWindowIsHalvedForEachRTO(t *testing.T) {
+	b := startBulk(t, CUBIC)
+	b.round(fixtureRTT, "ACK")
+	b.round(fixtureRTT, "ACK")
+	for b.onEvent = nil; len(b.flight) > 0; {
+		b.round(fixtureRTT, "ACK")
+	}
+	st := b.status()
+	for cwnd := st.CongestionWindow / 2; cwnd > 5000; cwnd /= 2 {
+		b.wait(st.RTO + timerSlack)
+		wantEqual(t, "cwnd", b.status().CongestionWindow, max(cwnd, 10_000))
+		wantEqual(t, "senders", b.s.senders.used(), 0)
+	}
+	wantEqual(t, "the next deadline", b.s.Deadline(), Never)
+}
+
 // RFC 5681 §3.1.
 func TestRenoHalvesAndThenAddsASegmentEachRoundTrip(t *testing.T) {
 	b := startBulk(t, Reno)

@@ -15,6 +15,9 @@ const (
 	cssRounds        = 5
 )
 
+// leastTrain is the fewest ACKs that show a rate. Where they are thinned, few come in time.
+const leastTrain = 3
+
 // hystart is HyStart++ (RFC 9406): it slows the first slow start, and then ends
 // it, when a queue builds. A zero round trip stands for the RFC's infinity.
 type hystart struct {
@@ -66,12 +69,12 @@ func (h *hystart) observe(c *conn, now Time, a *progress) uint32 {
 // least round trip of a round, by which HyStart++ goes, rises only a round later,
 // when cwnd has doubled again.
 func (h *hystart) fillsPath(c *conn, now Time, delivered uint32) bool {
-	if h.trainACKs = min(h.trainACKs+1, hystartSamples); h.trainACKs == 1 {
+	if h.trainACKs = min(h.trainACKs+1, leastTrain); h.trainACKs == 1 {
 		h.trainFrom, h.trainOctets = now, 0
 		return false
 	}
 	h.trainOctets += delivered
 	length, rtt := now.Sub(h.trainFrom), h.lastMin.duration()
-	return h.trainACKs == hystartSamples && length >= max(rtt/8, hystartMinThresh) &&
-		c.cwnd >= (1.25*rateOf(h.trainOctets, length)).octetsIn(rtt)
+	return h.trainACKs == leastTrain && h.trainOctets >= hystartSamples*uint32(c.mss) &&
+		length >= max(rtt/8, hystartMinThresh) && c.cwnd >= (1.25*rateOf(h.trainOctets, length)).octetsIn(rtt)
 }

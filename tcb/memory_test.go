@@ -246,6 +246,7 @@ func TestFreedMemoryServesEverySize(t *testing.T) {
 // The terms of the formula at Limits.
 const (
 	perConnection = 1800
+	perBBR        = 550
 	perStub       = 256
 	perStack      = 12 << 20
 )
@@ -265,6 +266,9 @@ func TestFootprintCoversEveryRecord(t *testing.T) {
 	queues := 4 * 8 * 8 / 3
 	if n := inSlab[conn]() + either + inSlab[sender]() + inSlab[reassembly]() + 10*inSlab[span]() + queues + reply/4; n > perConnection {
 		t.Errorf("a connection can take %d octets", n)
+	}
+	if n := inSlab[bbr]() + 10*int(unsafe.Sizeof(stamp{})); n > perBBR || unsafe.Sizeof(stamp{}) > 1024/40 {
+		t.Errorf("BBR can add %d octets to a connection, and %d to a span", n, unsafe.Sizeof(stamp{}))
 	}
 	if n := inSlab[stub]() + either; n > perStub {
 		t.Errorf("a stub can take %d octets", n)

@@ -2,7 +2,7 @@ package tcb
 
 import (
 	"cmp"
-	"fmt"
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -33,7 +33,7 @@ func (a Congestion) String() string {
 func (a *Congestion) Set(name string) error {
 	i := slices.Index(congestionNames[:], name)
 	if i < 0 {
-		return fmt.Errorf("%q is not a congestion control algorithm: use cubic, bbr or reno", name)
+		return errors.New("choose one of cubic, bbr, reno")
 	}
 	*a = Congestion(i)
 	return nil

@@ -27,6 +27,7 @@ type pacer struct {
 	filledAt  Time
 	releaseAt Time    // when data that waits may go; zero if none does
 	credit    float32 // octets
+	spare     float32 // towards the next quantum, and not to be spent before
 	quantum   uint32
 }
 
@@ -42,24 +43,25 @@ func (c *conn) needsPacer() bool {
 	return min(c.cwnd, c.sndWnd) > initialWindow(c.mss) && c.sndWnd > c.flight()
 }
 
-// refill brings the credit up to date, and returns the rate. A connection that the
-// pacer has not been holding back may send an initial window at once
-// (RFC 9002 §7.7), except that BBR may only into an empty path.
-func (s *Stack) refill(c *conn, x *sender) rate {
+// refill brings the credit up to date. A connection that has been waiting gets whole
+// quanta. Any other may send an initial window at once (RFC 9002 §7.7), except that
+// BBR may only into an empty path.
+func (s *Stack) refill(c *conn, x *sender) {
 	p, r := &x.pacer, c.algorithm().pacingRate(s, c, x)
 	p.quantum = c.quantumAt(r)
-	depth := float32(p.quantum + r.octetsIn(forgivenDelay))
-	credit := max(p.credit, 0) + float32(r*rate(s.now-p.filledAt)*1e-9)
-	if p.releaseAt != 0 {
-		credit = max(credit, float32(p.quantum))
-	} else if burst := float32(initialWindow(c.mss)); c.flight() == 0 {
-		depth = max(depth, burst)
-		credit = depth
-	} else if c.ackClocked() {
-		depth = max(depth, burst)
+	depth, waited := p.quantum+r.octetsIn(forgivenDelay), p.releaseAt != 0
+	if !waited && (c.flight() == 0 || c.ackClocked()) {
+		depth = max(depth, initialWindow(c.mss))
 	}
-	p.credit, p.filledAt, p.releaseAt = min(credit, max(depth, p.credit)), s.now, 0
-	return r
+	earned := max(p.credit, 0) + p.spare + float32(r*rate(s.now-p.filledAt)*1e-9)
+	p.credit, p.spare = min(earned, max(float32(depth), p.credit)), 0
+	if waited {
+		whole := float32(max(uint32(p.credit)/p.quantum, 1) * p.quantum)
+		p.credit, p.spare = whole, max(p.credit-whole, 0)
+	} else if c.flight() == 0 {
+		p.credit = float32(depth)
+	}
+	p.filledAt, p.releaseAt = s.now, 0
 }
 
 // covers is a shortcut of paceAllows for all but the first segment of a turn.
@@ -71,11 +73,13 @@ func (s *Stack) paceAllows(c *conn, x *sender, n uint32) bool {
 	if s.now < p.releaseAt {
 		return false
 	}
-	r := s.refill(c, x)
+	if s.now != p.filledAt || p.quantum == 0 || c.flight() == 0 {
+		s.refill(c, x)
+	}
 	if p.credit >= float32(n) {
 		return true
 	}
-	gap := rate(float32(p.quantum)-p.credit) / r * 1e9
+	gap := rate(max(float32(p.quantum)-p.credit-p.spare, 0)) / c.algorithm().pacingRate(s, c, x) * 1e9
 	p.releaseAt = s.now + 1 + Time(min(gap, rate(max(longestGap, c.rtt.smoothed.duration()))))
 	return false
 }

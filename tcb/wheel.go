@@ -33,6 +33,7 @@ type wheel struct {
 	timers   slab[timerRef, timer]
 	now      tick
 	occupied [wheelLevels]uint64
+	steps    uint64 // lets tests bound the work of a turn
 }
 
 func (w *wheel) init() {
@@ -133,6 +134,7 @@ func (w *wheel) hasDue() bool { return w.timers.at(dueList).next != dueList }
 // step takes one timer from the due list. If its time has come it is released
 // and its owner returned; otherwise it moves to a finer level.
 func (w *wheel) step() owner {
+	w.steps++
 	r := w.timers.at(dueList).next
 	t := w.timers.at(r)
 	w.unlink(t)

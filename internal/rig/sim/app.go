@@ -36,6 +36,8 @@ type end struct {
 	actAt  tcb.Time
 
 	sent, received, stallAt int
+	messageEnd              int
+	messageAt               tcb.Time
 	blocked                 bool // waits for EventWritable
 	established             bool
 	refused                 bool // its stack sent a reset before the connection had ended
@@ -63,20 +65,28 @@ func (e *end) act() {
 	if e.actAt = tcb.Never; e.handle == 0 {
 		e.connect()
 	}
+	if e.Message > 0 && e.peer.received == e.messageEnd {
+		e.messageEnd, e.messageAt = min(e.messageEnd+e.Message, e.Bytes), e.w.now
+	}
 	e.write()
 }
 
 func (e *end) connect() {
 	w, side := e.w, e.host.side
+	options := e.host.Options
+	if w.Conns[e.conn].Rival {
+		options.Congestion = tcb.CUBIC
+	}
 	var err error
 	e.handle, err = e.host.stack.Connect(tcb.Active{
-		Local: w.socket(side, e.conn), Remote: w.socket(side.other(), e.conn), Options: e.host.Options,
+		Local: w.socket(side, e.conn), Remote: w.socket(side.other(), e.conn), Options: options,
 	})
 	if errors.Is(err, tcb.ErrResources) && e.host.Limits != (tcb.Limits{}) {
 		e.actAt = w.now.Add(100 * time.Millisecond)
 		return
 	}
 	w.must(err)
+	e.host.byHandle[e.handle] = e
 }
 
 // usable reports whether calls on the connection must still succeed.
@@ -118,6 +128,9 @@ func (e *end) write() {
 }
 
 func (e *end) writable() int {
+	if e.Message > 0 {
+		return e.messageEnd - e.sent
+	}
 	if e.Lead > 0 && e.received < e.peer.Bytes && !e.peerClosed {
 		return min(e.Bytes, e.received+e.Lead) - e.sent
 	}
@@ -143,6 +156,9 @@ func (e *end) read(data []byte) int {
 	}
 	if e.received += n; n > 0 {
 		e.readAt = w.now
+	}
+	if p := e.peer; n > 0 && e.received == p.messageEnd {
+		w.result.Messages, p.actAt = append(w.result.Messages, w.now.Sub(p.messageAt)), w.now.Add(p.Rest)
 	}
 	if e.failedAt != 0 {
 		w.result.Seen.ReadsAfterFailure++

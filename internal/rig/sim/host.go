@@ -37,6 +37,8 @@ type host struct {
 	frame []byte
 	in    seg.Segment
 
+	byHandle map[tcb.Handle]*end
+
 	freeAt, wakeAt tcb.Time
 	emptyTurns     int
 }
@@ -180,17 +182,15 @@ func (h *host) connOf(f *seg.Flow) int { return int(max(f.SrcPort, f.DstPort)) -
 // endOf returns nil for a connection that an old duplicate has brought back to
 // life, as a replayed SYN cookie can.
 func (h *host) endOf(handle tcb.Handle, event tcb.Event) *end {
-	for _, e := range h.ends {
-		if e.handle == handle {
-			return e
-		}
+	if e := h.byHandle[handle]; e != nil {
+		return e
 	}
 	if event != tcb.EventEstablished {
 		return nil
 	}
 	_, remote := h.stack.Addrs(handle)
 	if e := h.ends[remote.Port()-firstPort]; e.handle == 0 {
-		e.handle = handle
+		e.handle, h.byHandle[handle] = handle, e
 		return e
 	}
 	if h.stack.Stats().CookiesAccepted == 0 {

@@ -49,6 +49,7 @@ type link struct {
 	w         *world
 	from, to  *host
 	busyUntil tcb.Time
+	bareACK   seg.Segment // if it is the last frame under way
 }
 
 // carry takes a segment through the link and returns what became of it.
@@ -91,6 +92,10 @@ func (l *link) forward(out *seg.Segment) (fate string, arrives bool) {
 	}
 	l.busyUntil += tcb.Time(int64(size+framing) * 8 * int64(time.Second) / l.Rate)
 	at := l.busyUntil.Add(l.Delay)
+	if l.Slot > 0 {
+		at += tcb.Time(l.Slot) - at%tcb.Time(l.Slot)
+		l.thin(out, at)
+	}
 	switch {
 	case l.strikes(l.Corrupt):
 		l.Corrupted++
@@ -105,10 +110,20 @@ func (l *link) forward(out *seg.Segment) (fate string, arrives bool) {
 		fate = "duplicated"
 	case l.strikes(l.Reorder):
 		l.Reordered++
-		at, fate = at.Add(w.upTo(l.Jitter)), "late"
+		at, fate = at.Add(l.LateBy+w.upTo(l.Jitter)), "late"
 	}
 	l.to.expect(out, at)
 	return fate, true
+}
+
+func (l *link) thin(out *seg.Segment, at tcb.Time) {
+	q, last := l.to.inbox, &l.bareACK
+	if n := len(q) - 1; n >= 0 && q[n].at == at && last.Flow == out.Flow && last.Ack.Before(out.Ack) {
+		l.to.inbox = q[:n]
+	}
+	if *last = (seg.Segment{}); out.Flags == seg.ACK && len(out.Payload) == 0 {
+		*last = *out
+	}
 }
 
 func (l *link) strikes(chance float64) bool {

@@ -65,7 +65,7 @@ func newWorld(sc Scenario, p Probes) *world {
 	w := &world{Scenario: sc, Probes: p, rand: rand.New(rand.NewPCG(sc.Seed, 1)), now: sc.Start, progressAt: sc.Start}
 	w.frameSize = max(sc.Hosts[Client].mtu(), sc.Hosts[Server].mtu()) + 22
 	for _, side := range []Side{Client, Server} {
-		h := &host{Host: sc.Hosts[side], w: w, side: side, mac: macOf(side), wakeAt: tcb.Never}
+		h := &host{Host: sc.Hosts[side], w: w, side: side, mac: macOf(side), wakeAt: tcb.Never, byHandle: map[tcb.Handle]*end{}}
 		h.stack, h.frame = tcb.New(w.now, h, h, sc.config(side)), make([]byte, w.frameSize)
 		for i, c := range sc.Conns {
 			e := &end{App: c.Apps[side], w: w, host: h, conn: i, actAt: tcb.Never}

@@ -57,6 +57,10 @@ type Link struct {
 	Queue int // octets
 	Mark  int // octets queued beyond which ECN-capable packets are marked; zero means never
 
+	// If set, frames arrive in slots this far apart, and an ACK takes the place of a
+	// bare one before it in its slot.
+	Slot time.Duration
+
 	MTU       int  // zero means no limit
 	BlackHole bool // larger packets vanish without an ICMP error
 
@@ -64,6 +68,7 @@ type Link struct {
 	Loss, Reorder, Duplicate, Corrupt float64
 
 	Jitter  time.Duration // the most by which a reordered or duplicated frame is late
+	LateBy  time.Duration // the least by which a reordered frame is
 	Outages []Outage
 }
 
@@ -78,6 +83,7 @@ type Outage struct{ From, Length time.Duration }
 type Conn struct {
 	At           time.Duration
 	Simultaneous bool // both sides open actively
+	Rival        bool // it is opened with CUBIC, whatever the host's options say
 	Apps         [2]App
 }
 
@@ -88,6 +94,10 @@ type App struct {
 	WritePause time.Duration // the most between calls
 	Lead       int           // if set, it sends no more than this beyond what it has received
 	Urgent     bool          // some writes are urgent
+
+	// If Message is set, it sends so many octets at a time, and rests once they have arrived.
+	Message int
+	Rest    time.Duration
 
 	StallEvery int           // if set, the most octets read between stalls
 	Stall      time.Duration // the longest stall
@@ -124,6 +134,9 @@ type Result struct {
 
 	// Goodput is each connection's bits per second from client to server.
 	Goodput []float64
+
+	// Messages has the time from the first write of each to its arrival.
+	Messages []time.Duration
 
 	// Connections that ended early for a reason that the scenario explains.
 	Excused int
