@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/xdptcp/xdptcp/engine"
 )
 
 // Mode is a kind of load.
@@ -65,6 +67,8 @@ type Config struct {
 	Path, Host string // of the HTTP request; default "/" and the target
 
 	Direction Direction // default Receive
+
+	Congestion engine.Congestion // for what the generator sends
 
 	// Progress, if set, is called once a second.
 	Progress func(Interval)

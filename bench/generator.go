@@ -87,7 +87,8 @@ func newGenerator(cfg *Config, w *engine.Worker, workers int) *generator {
 	}
 	g.contacts = make([]contact, len(g.targets))
 	g.handler = engine.Handler{
-		OnOpen: g.onOpen, OnData: g.read, OnEOF: g.endOfStream, OnWritable: g.write,
+		Options: engine.Options{Congestion: cfg.Congestion},
+		OnOpen:  g.onOpen, OnData: g.read, OnEOF: g.endOfStream, OnWritable: g.write,
 		OnTimer: g.timeOut, OnSoftError: g.softError, OnClose: g.closed,
 	}
 	return g

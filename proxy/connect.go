@@ -50,6 +50,7 @@ func (r *relay) dialMember(s *session, m *member) bool {
 		return false
 	}
 	*r.sessions.Of(c) = s
+	r.control(c, s.view.Congestion)
 	s.conns[server], s.backend, s.lastActive = c, m.backend, r.worker.Now()
 	_ = c.SetTimer(s.view.ConnectTimeout)
 	return true

@@ -25,6 +25,9 @@ type Options struct {
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
 	Resolver *net.Resolver // for backends given by name
+
+	// Congestion is for the frontends and pools that name no algorithm.
+	Congestion engine.Congestion
 }
 
 // Proxy is a running load balancer. Its methods are safe for concurrent use, and
@@ -64,7 +67,7 @@ func Start(e *engine.Engine, cfg *Config, opts Options) (*Proxy, error) {
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	p.connLog = newConnectionLog(len(e.Workers()), p.log)
 	for _, w := range e.Workers() {
-		p.relays = append(p.relays, newRelay(w, p.connLog))
+		p.relays = append(p.relays, newRelay(w, p.connLog, opts.Congestion))
 	}
 	err := p.Reload(cfg)
 	if err == nil {

@@ -25,6 +25,7 @@ type relay struct {
 	index    int
 	log      *connectionLog
 	sessions engine.Store[*session]
+	options  engine.Options
 	backends engine.Handler
 
 	freeSessions freeList[session]
@@ -35,8 +36,8 @@ type relay struct {
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
 }
 
-func newRelay(w *engine.Worker, log *connectionLog) *relay {
-	r := &relay{worker: w, index: w.Index(), log: log}
+func newRelay(w *engine.Worker, log *connectionLog, congestion engine.Congestion) *relay {
+	r := &relay{worker: w, index: w.Index(), log: log, options: engine.Options{Congestion: congestion}}
 	r.backends = r.handler(server)
 	r.backends.OnOpen = r.connected
 	r.backends.OnSoftError = r.softError
@@ -49,6 +50,7 @@ func (r *relay) sessionOf(c engine.Conn) *session { return *r.sessions.Of(c) }
 // handler has what both sides do alike.
 func (r *relay) handler(at side) engine.Handler {
 	return engine.Handler{
+		Options:     r.options,
 		OnData:      func(c engine.Conn, data []byte) int { return r.forward(r.sessionOf(c), at, data) },
 		OnWritable:  func(c engine.Conn) { r.writable(r.sessionOf(c), at) },
 		OnEOF:       func(c engine.Conn) { r.passFIN(r.sessionOf(c), at) },
@@ -76,7 +78,17 @@ func (r *relay) clientHandler(l *listener) *engine.Handler {
 	return &h
 }
 
+// control gives a new connection the algorithm of its frontend or pool, which a
+// reload may change.
+func (r *relay) control(c engine.Conn, chosen *engine.Congestion) {
+	if o := r.options; chosen != nil && *chosen != o.Congestion {
+		o.Congestion = *chosen
+		_ = c.SetOptions(o)
+	}
+}
+
 func (r *relay) accept(f *frontend, c engine.Conn) {
+	r.control(c, f.Congestion)
 	s := r.freeSessions.get()
 	*r.sessions.Of(c) = s
 	s.conns[client], s.frontend, s.began, s.lastActive = c, f, r.worker.Now(), r.worker.Now()

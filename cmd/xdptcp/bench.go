@@ -99,7 +99,7 @@ func (f *benchFlags) run(cmd *cobra.Command) error {
 	}
 	defer n.close()
 	for _, address := range f.serveHTTP {
-		if _, err := n.engine.Serve("tcp", address, service.HTTP(int64(f.bodySize))); err != nil {
+		if _, err := n.engine.Serve("tcp", address, f.configured(service.HTTP(int64(f.bodySize)))); err != nil {
 			return err
 		}
 	}
@@ -114,6 +114,7 @@ func (f *benchFlags) run(cmd *cobra.Command) error {
 		return fmt.Errorf("nothing was measured, as the engine did not become ready: %w", err)
 	}
 	n.ready()
+	f.load.Congestion = f.congestion
 	f.load.Progress = func(i bench.Interval) { fmt.Fprintln(cmd.ErrOrStderr(), i) }
 	result, err := bench.Run(n.stopping, n.engine, f.load)
 	if result == nil {

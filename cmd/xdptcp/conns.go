@@ -87,12 +87,25 @@ func (t *connTable) addDetail(c *control.Conn) {
 	addIf(c.SACK, "sack ")
 	addIf(c.WindowScaling, "wscale ")
 	addIf(c.ECN, "ecn ")
+	addIf(c.Congestion != "", "%s ", c.Congestion)
 	fmt.Fprintf(t.out, "rto:%g rtt:%g/%g minrtt:%g mss:%d pmtu:%d cwnd:%d snd_wnd:%d rcv_wnd:%d",
 		ms(c.RTO), ms(c.RTT), ms(c.RTTVariation), ms(c.MinRTT), c.MSS, c.PathMTU, c.CongestionWindow, c.SendWindow, c.ReceiveWindow)
 	addIf(c.SlowStartThreshold > 0, " ssthresh:%d", c.SlowStartThreshold)
+	addIf(c.PacingRate > 0, " pacing_rate:%s", bitRate(c.PacingRate))
+	addIf(c.Bandwidth > 0, " bw:%s", bitRate(c.Bandwidth))
 	addIf(c.Unacknowledged > 0, " unacked:%d", c.Unacknowledged)
 	addIf(c.Unsent > 0, " notsent:%d", c.Unsent)
 	addIf(c.Retransmissions > 0, " retrans:%d", c.Retransmissions)
 	addIf(c.SoftError != "", " error:%q", c.SoftError)
 	fmt.Fprintln(t.out)
+}
+
+func bitRate(bytesPerSecond int64) string {
+	bits, prefix := 8*float64(bytesPerSecond), ""
+	for _, next := range []string{"k", "M", "G", "T"} {
+		if bits >= 999.5 {
+			bits, prefix = bits/1000, next
+		}
+	}
+	return fmt.Sprintf("%.3g%sbps", bits, prefix)
 }

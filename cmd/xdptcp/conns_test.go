@@ -73,7 +73,55 @@ func TestConnsListsEveryKindOfEntry(t *testing.T) {
 	}
 	text := connsCommand(t, server).wantExit(0)
 	t.Log(text)
-	wantWords(t, text, "Recv-Q", v6.LocalAddr().String(), "ts sack wscale", "mss:1448 pmtu:1500")
+	wantWords(t, text, "Recv-Q", v6.LocalAddr().String(), "ts sack wscale cubic", "mss:1448 pmtu:1500", "pacing_rate:")
+}
+
+// algorithmAt returns the congestion control of the connection with a port at either end.
+func algorithmAt(t *testing.T, h *lab.Host, port int) string {
+	t.Helper()
+	var c control.Conn
+	must(t, json.Unmarshal([]byte(connsCommand(t, h, "--json", "--state", "established", "--port", fmt.Sprint(port)).wantExit(0)), &c))
+	if c.PacingRate <= 0 {
+		t.Errorf("no pacing rate in %+v", c)
+	}
+	return c.Congestion
+}
+
+func TestFlagAndKeysChooseCongestionControl(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	server, client := pair.Server, pair.Client
+	serve := startServe(t, server, "--congestion", "bbr")
+	openEcho(t, client, at(server.IPv4, 7))
+	got := []string{algorithmAt(t, server, 7)}
+	serve.Kill()
+
+	file, text := filepath.Join(t.TempDir(), "xdptcp.toml"), "version = 1\n"
+	for i, key := range []string{"", ", congestion = 'bbr'", ", congestion = 'cubic'"} {
+		port := i + 1 // and each frontend has the pool with another key than its own
+		ln, err := client.Listen("tcp", fmt.Sprint(":", 10+port))
+		must(t, err)
+		defer ln.Close()
+		go func() {
+			if c, err := ln.Accept(); err == nil {
+				defer c.Close()
+				_, _ = io.Copy(struct{ io.Writer }{c}, struct{ io.Reader }{c})
+			}
+		}()
+		text += fmt.Sprintf("frontend.f%d = {listen = ':%[1]d', pool = 'p%[1]d'%s}\n", port, key)
+		text += fmt.Sprintf("pool.p%d = {backends = '%v:%d', check = {type = 'none'}%s}\n", port%3+1, client.IPv4, 10+port, key)
+	}
+	must(t, os.WriteFile(file, []byte(text), 0o600))
+	command(t, server.Namespace, "proxy", "--iface", server.Interface, "--config", file, "--congestion", "reno").startUntil("msg=listening")
+	for port := range uint16(3) {
+		openEcho(t, client, at(server.IPv4, 1+port))
+	}
+	for _, port := range []int{1, 2, 3, 11, 12, 13} {
+		got = append(got, algorithmAt(t, server, port))
+	}
+	if want := strings.Fields("bbr reno bbr cubic reno bbr cubic"); !slices.Equal(got, want) {
+		t.Errorf("the service, frontends and pools have %v, want %v", got, want)
+	}
 }
 
 func TestOnlyRootAndTheEnginesUserMayInspect(t *testing.T) {

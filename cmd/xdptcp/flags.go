@@ -18,11 +18,12 @@ import (
 // engineFlags are shared by the commands that run an engine. A command may
 // change them between parsing and start.
 type engineFlags struct {
-	config    engine.Config
-	metrics   string // the address; empty for none
-	pprof     bool
-	logLevel  slog.Level
-	logFormat string
+	config     engine.Config
+	congestion engine.Congestion
+	metrics    string // the address; empty for none
+	pprof      bool
+	logLevel   slog.Level
+	logFormat  string
 }
 
 // register adds the flags after those that the command has already.
@@ -35,6 +36,7 @@ func (f *engineFlags) register(cmd *cobra.Command) {
 	flags.Var(value(&f.metrics, "ADDR", "", parseListenAddress), "metrics", "serve /metrics, /healthz and /readyz on this address")
 	flags.BoolVar(&f.pprof, "pprof", false, "also serve /debug/pprof/ on the metrics address")
 	flags.BoolVar(&cfg.BusyPoll, "busy-poll", false, "never sleep: lower latency for a whole core per worker")
+	flags.Var(value(&f.congestion, "NAME", "cubic", oneOf(engine.CUBIC, engine.BBR, engine.Reno)), "congestion", "congestion control: cubic, bbr or reno")
 	addModeFlags(flags, cfg)
 	flags.BoolVar(&cfg.StrictChecksums, "strict-checksums", false, "drop the unfinished checksums of kernel peers on virtual links too")
 	flags.BoolVar(&cfg.QuietTime, "quiet-time", false, "stay silent for the first 30 seconds (RFC 9293 §3.4.3)")
@@ -43,6 +45,15 @@ func (f *engineFlags) register(cmd *cobra.Command) {
 	addLimitFlags(flags, &cfg.Limits)
 	flags.Var(value(&f.logLevel, "LEVEL", "info", oneOf(slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)), "log-level", "debug, info, warn or error")
 	flags.Var(value(&f.logFormat, "FORMAT", "text", oneOf("text", "json")), "log-format", "text or json")
+}
+
+// configured gives a service's handlers the options that the flags choose.
+func (f *engineFlags) configured(newHandler func(*engine.Worker) *engine.Handler) func(*engine.Worker) *engine.Handler {
+	return func(w *engine.Worker) *engine.Handler {
+		h := newHandler(w)
+		h.Options.Congestion = f.congestion
+		return h
+	}
 }
 
 func addModeFlags(flags *pflag.FlagSet, cfg *engine.Config) {

@@ -31,7 +31,7 @@ func newProxyCommand() *cobra.Command {
 		Use:   "proxy --iface IF --listen ADDR --backend ADDR... | --config FILE [--check]",
 		Short: "Balance TCP connections over backends",
 		Long: "Relay clients to backends, with health checks and retries. SIGHUP reloads the file and\n" +
-			"SIGTERM drains. Flags take precedence over the file's settings of the same name.",
+			"SIGTERM drains. Flags take precedence over the file's top-level keys of the same name.",
 		Example: "  xdptcp proxy --iface eth0 --listen :80 --backend 192.0.2.10:8080 --backend 192.0.2.11:8080\n" +
 			"  xdptcp proxy --config /etc/xdptcp/xdptcp.toml --check",
 		Args:                  cobra.NoArgs,
@@ -111,7 +111,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer n.close()
-	p, err := proxy.Start(n.engine, cfg, proxy.Options{Logger: n.log, Metrics: n.registry})
+	p, err := proxy.Start(n.engine, cfg, proxy.Options{Logger: n.log, Metrics: n.registry, Congestion: f.congestion})
 	if err != nil {
 		return err
 	}

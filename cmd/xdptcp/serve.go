@@ -62,7 +62,7 @@ func serve(cmd *cobra.Command, shared *engineFlags, services []*serviceFlag) err
 	defer n.close()
 	for _, s := range services {
 		for _, address := range s.addresses {
-			server, err := n.engine.Serve("tcp", address, s.handler)
+			server, err := n.engine.Serve("tcp", address, shared.configured(s.handler))
 			if err != nil {
 				return err
 			}

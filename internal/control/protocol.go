@@ -103,6 +103,10 @@ type Conn struct {
 	SACK          bool `json:"sack"`
 	Timestamps    bool `json:"timestamps"`
 	ECN           bool `json:"ecn"`
+
+	Congestion string `json:"congestion,omitempty"`
+	PacingRate int64  `json:"pacing_rate"` // bytes a second, as is Bandwidth
+	Bandwidth  int64  `json:"bandwidth"`
 }
 
 func connOf(s *tcb.Status, worker int) Conn {
@@ -113,6 +117,10 @@ func connOf(s *tcb.Status, worker int) Conn {
 		CongestionWindow: s.CongestionWindow, SlowStartThreshold: s.SlowStartThreshold, MSS: s.MSS, PathMTU: s.PathMTU,
 		RTT: s.RTT, RTTVariation: s.RTTVariation, MinRTT: s.MinRTT, RTO: s.RTO, Retransmissions: s.Retransmissions,
 		WindowScaling: s.WindowScaling, SACK: s.SACK, Timestamps: s.Timestamps, ECN: s.ECN,
+		PacingRate: s.PacingRate, Bandwidth: s.Bandwidth,
+	}
+	if s.CongestionWindow > 0 {
+		c.Congestion = s.Congestion.String()
 	}
 	if s.SoftError != nil {
 		c.SoftError = s.SoftError.Error()

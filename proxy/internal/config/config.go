@@ -36,6 +36,7 @@ type Frontend struct {
 	MaxConnections                 int
 	Allow, Deny, AcceptProxyFrom   []netip.Prefix
 	IdleTimeout, HalfClosedTimeout time.Duration
+	Congestion                     *engine.Congestion // nil if the file leaves it open
 }
 
 // Balance is a way to choose backends.
@@ -68,6 +69,7 @@ type Pool struct {
 	ResolveInterval time.Duration
 	SendProxy       ProxyVersion
 	LocalAddresses  []netip.Addr
+	Congestion      *engine.Congestion // nil if the file leaves it open
 	Check           Check
 }
 

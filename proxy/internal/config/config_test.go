@@ -95,6 +95,7 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{`pool = "web"`, `mode = "tcp"`, "f:11: frontend.web.mode: unknown key: use one of listen, pool"},
 		{`pool = "web"`, "", "f:9: frontend.web.pool: missing or empty: add pool ="},
 		{`pool = "web"`, `pool = "www"`, `f:11: frontend.web.pool: "www": there is no such pool`},
+		{`idle_timeout = "5m"`, `congestion = "vegas"`, `f:15: frontend.web.congestion: "vegas": choose one of cubic, bbr, reno`},
 		{`"5m"`, `"300"`, `f:15: frontend.web.idle_timeout: "300": give a duration such as`},
 		{`"192.0.2.1:5432"`, `"192.0.2.1:80"`, `f:10: frontend.web.listen[1]: ":80": frontend database listens on 192.0.2.1:80 already`},
 		{"203.0.113.0/24", "203.0.113.9/24", `f:13: frontend.web.deny[1]: "203.0.113.9/24": it has host bits set: write "203.0.113.0/24"`},

@@ -94,7 +94,7 @@ func named(parent node, name string) node {
 }
 
 func (c *Config) readFrontend(name string, n node) *Frontend {
-	n.only("listen", "pool", "max_connections", "allow", "deny", "accept_proxy_from", "idle_timeout", "half_closed_timeout")
+	n.only("listen", "pool", "max_connections", "allow", "deny", "accept_proxy_from", "idle_timeout", "half_closed_timeout", "congestion")
 	f := defaultFrontend(name)
 	for _, item := range n.get("listen").required(`listen = [":80"]`).items() {
 		text(item, &f.Listen, func(s string) ([]netip.AddrPort, error) { return c.addListen(f, s) })
@@ -115,6 +115,7 @@ func (c *Config) readFrontend(name string, n node) *Frontend {
 	f.AcceptProxyFrom = texts(n.get("accept_proxy_from"), parsePrefix)
 	text(n.get("idle_timeout"), &f.IdleTimeout, parsePeriod)
 	text(n.get("half_closed_timeout"), &f.HalfClosedTimeout, parsePeriod)
+	text(n.get("congestion"), &f.Congestion, parseCongestion)
 	return f
 }
 
@@ -150,7 +151,7 @@ func (c *Config) addListen(f *Frontend, text string) ([]netip.AddrPort, error) {
 }
 
 func readPool(name string, n node) *Pool {
-	n.only("backends", "balance", "connect_timeout", "slow_start", "resolve_interval", "send_proxy", "local_addresses", "check")
+	n.only("backends", "balance", "connect_timeout", "slow_start", "resolve_interval", "send_proxy", "local_addresses", "congestion", "check")
 	p := defaultPool(name)
 	for _, item := range n.get("backends").required(`backends = ["192.0.2.1:80"]`).items() {
 		p.readBackend(item)
@@ -163,6 +164,7 @@ func readPool(name string, n node) *Pool {
 	text(n.get("resolve_interval"), &p.ResolveInterval, parsePeriod)
 	text(n.get("send_proxy"), &p.SendProxy, oneOf(NoProxy, ProxyV1, ProxyV2))
 	p.LocalAddresses = texts(n.get("local_addresses"), parseIP)
+	text(n.get("congestion"), &p.Congestion, parseCongestion)
 	p.Check.read(n.get("check"))
 	return p
 }

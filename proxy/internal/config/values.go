@@ -39,6 +39,11 @@ func oneOf[T ~string](choices ...T) func(string) (T, error) {
 	}
 }
 
+func parseCongestion(text string) (*engine.Congestion, error) {
+	var a engine.Congestion
+	return &a, a.Set(text)
+}
+
 func parseDuration(text string) (time.Duration, error) {
 	d, err := time.ParseDuration(text)
 	if err != nil || d < 0 || d > 10000*time.Hour {
