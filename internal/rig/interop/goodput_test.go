@@ -32,7 +32,7 @@ func (p *path) sources(b *testing.B) (ours, linux netip.AddrPort) {
 		return &engine.Handler{OnOpen: fill, OnWritable: fill}
 	})
 	must(b, err)
-	port := kernelServe(b, p.Server, pour)
+	port := kernelServe(b, p.Server, engine.CUBIC, pour)
 	return netip.AddrPortFrom(p.Server.IPv4, s.Addr().Port()), netip.AddrPortFrom(p.Server.IPv4, port)
 }
 
@@ -85,7 +85,7 @@ func (p *path) sinks(b *testing.B) (ours, linux func() float64) {
 			return <-rates
 		}
 	}
-	return uploadTo(s.Addr().Port()), uploadTo(kernelServe(b, p.Server, func(c net.Conn) { rates <- drink(c) }))
+	return uploadTo(s.Addr().Port()), uploadTo(kernelServe(b, p.Server, engine.CUBIC, func(c net.Conn) { rates <- drink(c) }))
 }
 
 func median(v []float64) float64 {

@@ -40,27 +40,30 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func useCUBIC(_, _ string, c syscall.RawConn) (err error) {
-	if err := c.Control(func(fd uintptr) {
-		err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic")
-	}); err != nil {
+// using has a kernel socket use Linux's version of the algorithm.
+func using(a engine.Congestion) func(_, _ string, c syscall.RawConn) error {
+	return func(_, _ string, c syscall.RawConn) (err error) {
+		if err := c.Control(func(fd uintptr) {
+			err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, a.String())
+		}); err != nil {
+			return err
+		}
 		return err
 	}
-	return err
 }
 
 func kernelDial(h *lab.Host, to netip.AddrPort) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), enginetest.Patience)
 	defer cancel()
-	return h.DialWith(ctx, net.Dialer{Control: useCUBIC}, "tcp", to.String())
+	return h.DialWith(ctx, net.Dialer{Control: using(engine.CUBIC)}, "tcp", to.String())
 }
 
 // kernelServe runs serve for each connection until the test ends.
-func kernelServe(t testing.TB, h *lab.Host, serve func(net.Conn)) (port uint16) {
+func kernelServe(t testing.TB, h *lab.Host, a engine.Congestion, serve func(net.Conn)) (port uint16) {
 	t.Helper()
 	var ln net.Listener
 	must(t, h.Do(func() (err error) {
-		config := net.ListenConfig{Control: useCUBIC}
+		config := net.ListenConfig{Control: using(a)}
 		config.SetMultipathTCP(false)
 		ln, err = config.Listen(context.Background(), "tcp", ":0")
 		return err
@@ -85,7 +88,7 @@ func (p *path) echoAsServer(t *testing.T, family int, size int64) {
 
 // echoAsClient has the engine check a kernel server's echo.
 func (p *path) echoAsClient(t *testing.T, family int, size int64) {
-	port := kernelServe(t, p.Client, func(c net.Conn) { _, _ = io.Copy(c, c) })
+	port := kernelServe(t, p.Client, engine.CUBIC, func(c net.Conn) { _, _ = io.Copy(c, c) })
 	stream, err := io.ReadAll(enginetest.Stream(size))
 	must(t, err)
 	unsent, done := stream, make(chan error, 2)
