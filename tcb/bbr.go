@@ -1,6 +1,7 @@
 package tcb
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -163,10 +164,12 @@ func (bbrAlgorithm) pacingRate(s *Stack, c *conn, x *sender) rate {
 	if bw := (bbrAlgorithm{}).bandwidth(s, c, nil); bw > 0 {
 		return bbrPacingMargin * bw
 	}
-	rtt := c.rtt.smoothed.duration()
-	if rtt == 0 {
-		rtt = time.Millisecond
-	}
+	return startupRate(c)
+}
+
+// startupRate is InitPacingRate. A window from before a pause is twice what was delivered.
+func startupRate(c *conn) rate {
+	rtt := cmp.Or(c.rtt.smoothed.duration(), time.Millisecond)
 	return bbrGains[bbrStartup].pacing * rateOf(max(initialWindow(c.mss), c.cwnd/2), rtt)
 }
 
@@ -379,6 +382,9 @@ func (b *bbr) trackMinRTT(c *conn, x *sender, now Time, a *progress) {
 		b.probeRTTCwnd = max(b.bdp()/2, bbrMinPipe*uint32(c.mss))
 		b.state, b.probeRTTEnd, b.probeStopping = bbrProbeRTT, 0, true
 		b.startRound()
+	}
+	if a.timed && b.minRTT == 0 {
+		b.pacing = startupRate(c) // it was a guess, as the handshake could not be timed
 	}
 	if a.timed && (a.shortest < b.minRTT || stale || b.minRTT == 0) {
 		b.minRTT, b.minRTTAt = toRoundTrip(a.shortest).duration(), now
