@@ -31,8 +31,8 @@ const (
 	sumEnd   = 32 // the last bytes, which are summed without a loop
 )
 
-// endMask[n:] keeps the last n of sumEnd bytes.
-var endMask = func() (m [2 * sumEnd]byte) {
+// endMask[n:] keeps the last n of sumEnd bytes. Its spare third saves bounds checks.
+var endMask = func() (m [3 * sumEnd]byte) {
 	for i := range sumEnd {
 		m[sumEnd+i] = 0xff
 	}
@@ -73,7 +73,7 @@ func sum(b []byte) partial {
 	}
 	// The end is read with what precedes it masked out. If it starts at an odd
 	// offset its bytes count swapped, and turning the total by one byte does that.
-	mask, turn := (*[sumEnd]byte)(endMask[left:]), left&1*8
+	mask, turn := (*[sumEnd]byte)(endMask[left&(2*sumEnd-1):]), left&1*8
 	acc, carry = bits.Add64(bits.RotateLeft64(acc, turn), little64(end[:], 0)&little64(mask[:], 0), 0)
 	acc, carry = bits.Add64(acc, little64(end[:], 8)&little64(mask[:], 8), carry)
 	acc, carry = bits.Add64(acc, little64(end[:], 16)&little64(mask[:], 16), carry)

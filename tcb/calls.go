@@ -43,8 +43,8 @@ func (s *Stack) send(h Handle, data []byte, static bool) (int, error) {
 	if c.sndQueue.len == 0 && len(data) > 0 && !c.state.opening() {
 		c.progressAt, c.timerFrom = s.now, s.now
 	}
-	if s.queueShort(c, data) {
-		s.schedule(c)
+	if s.fitsSmallChunk(c, len(data)) {
+		s.queueShort(c, data)
 		return len(data), nil
 	}
 	room := len(data)

@@ -117,11 +117,12 @@ func (s *Stack) dispatch(c *conn) {
 
 // deliver offers data and returns how much the application took.
 func (s *Stack) deliver(c *conn, data []byte) int {
-	n := min(max(s.app.Deliver(c.handle(), c.tag, data), 0), len(data))
-	if n < len(data) {
-		c.set(paused)
+	n := s.app.Deliver(c.handle(), c.tag, data)
+	if n >= len(data) {
+		return len(data)
 	}
-	return n
+	c.set(paused)
+	return max(n, 0)
 }
 
 func (s *Stack) deliverQueued(c *conn) {

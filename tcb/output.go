@@ -25,13 +25,15 @@ func (s *Stack) Output(frame []byte) *seg.Segment {
 	}
 	for s.ready.len() > 0 {
 		c := s.lookup(*s.ready.front())
-		if c == nil || !c.mayHaveOutput() || !s.emitWhole(c, frame) && !s.emit(c, frame) {
+		switch {
+		case c != nil && s.emitWhole(c, frame):
+			s.endTurn(c)
+		case c == nil || !c.mayHaveOutput() || !s.emit(c, frame):
 			s.endTurn(c)
 			continue
-		}
-		if c.mayHaveOutput() {
+		case c.mayHaveOutput():
 			s.spendTurn(c, 1)
-		} else {
+		default:
 			s.endTurn(c)
 		}
 		s.stats.SegmentsOut++

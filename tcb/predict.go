@@ -64,32 +64,35 @@ func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) bool {
 	return true
 }
 
-// queueShort is pool.append for an empty send queue and data that fits the
-// smallest chunk. It reports whether that was the case.
-func (s *Stack) queueShort(c *conn, data []byte) bool {
-	p, n := &s.pool, len(data)
-	if c.sndQueue.tail != 0 || n == 0 || n > smallChunk-chunkHeader || p.exhausted() || s.noShortcuts {
-		return false
-	}
-	p.chunked += smallChunk
-	r := p.carve(intoSmall)
-	c.sndQueue = queue{head: r, tail: r, len: uint32(n)}
-	text := chunk(p.at(r)[:smallChunk:smallChunk])
-	text.begin(n)
+// fitsSmallChunk reports whether n octets would be all of the send queue, in the
+// smallest chunk.
+func (s *Stack) fitsSmallChunk(c *conn, n int) bool {
+	return c.sndQueue.tail == 0 && 0 < n && n <= smallChunk-chunkHeader && !s.pool.exhausted() && !s.noShortcuts
+}
+
+// queueShort is the rest of Send for such data.
+func (s *Stack) queueShort(c *conn, data []byte) {
+	s.pool.chunked += smallChunk
+	r := s.pool.carve(intoSmall)
+	c.sndQueue = queue{head: r, tail: r, len: uint32(len(data))}
+	text := chunk(s.pool.blocks.at(r.block()).bytes[r%(wholeChunk/smallChunk)*smallChunk:][:smallChunk])
+	text.setNext(0)
+	text.setStart(chunkHeader)
+	text.setEnd(chunkHeader + len(data))
 	copy(text[chunkHeader:], data)
-	return true
+	s.schedule(c)
 }
 
 // emitWhole is emit for a connection that has nothing in flight, and can send all that
 // it has in one short segment: a message in one chunk, its FIN, or both. It reports
-// whether c is such a connection.
+// whether c is such a connection, which then has no more output.
 func (s *Stack) emitWhole(c *conn, frame []byte) bool {
 	n, fin := c.sndQueue.len, c.has(finQueued)
 	switch {
 	case c.sndNxt != c.sndUna, c.state < Established, c.state == TimeWait, s.noShortcuts,
 		n == 0 && !fin, fin && !c.owesFIN(), c.sndQueue.head != c.sndQueue.tail, c.sndQueue.head.isLoan(),
 		n >= uint32(c.mss), n > c.sndWnd, c.earnsGrowth(n), c.events != 0,
-		c.has(synOwed | probeOwed | probeOut | eceOwed | cwrOwed | sendUrgent | wantsToWrite),
+		c.has(synOwed | keepAliveOwed | probeOwed | probeOut | eceOwed | cwrOwed | sendUrgent | wantsToWrite),
 		c.sender != 0, c.reassembly != 0, c.dsack.Start|c.dsack.End != 0,
 		c.route != 0, c.pathMTU != 0, c.routeEpoch != s.routeEpoch, s.heldLinks != 0:
 		return false
@@ -115,27 +118,30 @@ func (s *Stack) emitWhole(c *conn, frame []byte) bool {
 	c.sndNxt = c.sndNxt.Add(n)
 	c.progressAt, c.timerFrom, c.sentAt = s.now, s.now, s.now
 	c.lastAckSent, c.ackAt = c.rcvNxt, Never
+	flags := c.flags&^(ackNow|ackPending|urgentOwed) | shortOut
 	if c.has(ackPending) {
-		c.set(interactive)
+		flags |= interactive
 	}
-	c.flags = c.flags&^(ackNow|ackPending|urgentOwed) | shortOut
 	if fin {
 		out.Flags |= seg.FIN
 		c.sndNxt++
-		c.set(finSent)
+		flags |= finSent
 	}
+	c.flags = flags
 
 	// fill.
 	start := out.HeaderLen()
-	out.Payload = frame[start : start+int(n)]
-	if n > 0 {
-		if out.Flags |= seg.PSH; c.has(ecnOK) {
+	payload := frame[start : start+int(n)]
+	if out.Payload = payload; n > 0 {
+		if out.Flags |= seg.PSH; flags&ecnOK != 0 {
 			out.ECN = seg.ECT0
 		}
-		text := s.pool.at(c.sndQueue.head)
-		c.unsent = cursor{c.sndQueue.head, uint16(text.end())}
+		head := c.sndQueue.head
+		block, at := &s.pool.blocks.at(head.block()).bytes, int(extents[head.place()].from)
+		end := chunk(block[at : at+chunkHeader]).end()
+		c.unsent = cursor{head, uint16(end)}
 		s.stats.BytesOut += uint64(n)
-		copy(out.Payload, text[text.start():])
+		copy(payload, block[at+end-len(payload):at+end])
 	}
 	return true
 }

@@ -121,7 +121,9 @@ func (s *Stack) acceptText(c *conn, text []byte) bool {
 	}
 	c.rcvNxt = c.rcvNxt.Add(uint32(n))
 	s.stats.BytesIn += uint64(n)
-	s.consumed(c)
+	if c.has(recvUrgent) || c.rcvWnd() <= c.rcvBuf/2 { // spares most segments the call
+		s.consumed(c)
+	}
 	if n < len(text) {
 		s.drop(dropMemory)
 		c.withdrawWindow()
@@ -211,8 +213,9 @@ func (c *conn) openWindow(free uint32) uint32 {
 func (s *Stack) advertise(c *conn) uint16 {
 	var shift uint8
 	if c.has(scaleOK) {
-		shift = s.rcvShift & 15 // spares the checks for a shift of any size
+		shift = s.rcvShift
 	}
+	shift &= 15 // spares the checks for a shift of any size
 	field := c.openWindow(s.receiveRoom(c)) >> shift
 	// Scaling rounds the window down, which would pull the edge back (SHLD-14).
 	// Rounding up lets a peer creep past the buffer, so that has a limit, beyond

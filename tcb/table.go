@@ -160,7 +160,7 @@ func (t *table) split(h flowHash) {
 func (s *Stack) find(f *seg.Flow) owner { return s.findHashed(s.table.hash(f), f) }
 
 func (s *Stack) findHashed(h flowHash, f *seg.Flow) owner {
-	slots := s.table.bucket(h).slots
+	slots := s.table.bucket(h).slots[:bucketSlots]
 	for i := h % bucketSlots; ; i = (i + 1) % bucketSlots {
 		if e := slots[i]; e.owner == 0 || e.hash == h && sameFlow(s.flowOf(e.owner), f) {
 			return e.owner
