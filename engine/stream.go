@@ -211,7 +211,7 @@ func (c *TCPConn) serve() {
 	}
 	c.out.Touch(c.worker.Now())
 	c.sendOut()
-	if c.out.Roomy() {
+	if c.out.Roomy() && len(c.lent) == 0 {
 		c.wake(&c.writer)
 	}
 	if c.paused && (c.in.Roomy() || c.readClosed) {
@@ -240,6 +240,10 @@ func (c *TCPConn) sendOut() {
 		if n < len(data) {
 			return
 		}
+	}
+	if len(c.lent) > 0 {
+		n, _ := c.conn.Send(c.lent)
+		c.lent = c.lent[n:]
 	}
 }
 

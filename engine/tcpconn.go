@@ -36,6 +36,7 @@ type TCPConn struct {
 	// Set by the program.
 	closed, readClosed, writeClosed bool
 	linger                          time.Duration // negative for the default
+	lent                            []byte        // follows out, and is the memory of a Write that waits
 	urgentOut                       int           // how much of out precedes the urgent pointer
 	unread                          bool          // data from the peer was lost by Close
 
@@ -134,9 +135,18 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 	defer c.writeMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; ; c.writer.Wait() {
+	for lent := 0; ; c.writer.Wait() {
+		n, lent, c.lent = n+lent-len(c.lent), 0, nil
 		if err := c.writeError(); err != nil {
 			return n, c.opError("write", err)
+		}
+		// What the buffer could not hold has to be waited for anyway, so TCP takes it from p.
+		if excess := len(p) - n - stream.Limit; excess > 0 && !urgent {
+			if c.post(); c.stopErr != nil {
+				return n, c.opError("write", c.stopErr)
+			}
+			lent, c.lent = excess, p[n:][:excess]
+			continue
 		}
 		if taken := c.out.Write(p[n:]); taken > 0 {
 			if c.post(); c.stopErr != nil {

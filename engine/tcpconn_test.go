@@ -136,6 +136,26 @@ func TestDataWrittenBeforeCloseIsDelivered(t *testing.T) {
 	}
 }
 
+// TCP takes most of a long write from the caller's memory, and must stop when Write returns.
+func TestLongWritesCountWhatWasTaken(t *testing.T) {
+	inBothModes(t, func(_ *testing.T, r *rig) {
+		const size = 16 << 20
+		ours, theirs := r.accepted()
+		text, _ := io.ReadAll(enginetest.Stream(size))
+		lent := slices.Clone(text)
+		r.must(ours.SetWriteDeadline(time.Now().Add(100 * time.Millisecond)))
+		n, err := ours.Write(lent)
+		r.wantOpError(err, "write", os.ErrDeadlineExceeded)
+		clear(lent)
+		r.must(ours.SetWriteDeadline(time.Time{}))
+		go func() {
+			_, _ = ours.Write(text[n:]) // the reader checks
+			ours.Close()
+		}()
+		r.must(enginetest.CheckStream(theirs, size))
+	})
+}
+
 func TestResetsFollowTheDataThatASocketWouldHaveSent(t *testing.T) {
 	r := newRig(t)
 	for name, end := range map[string]func(*engine.TCPConn, net.Conn){
