@@ -10,7 +10,7 @@ bench: bench-tools ## Compare with the ceiling, nginx, HAProxy, gnet and Linux (
 bench-tools: build
 	@scripts/install nginx-light libnginx-mod-stream haproxy wrk iperf3 util-linux
 	go build -o bin/compare ./bench/internal/compare
-	go build -C bench/internal/compare/gnet -tags poll_opt,gc_opt -o '$(CURDIR)/bin/compare-gnet'
+	go build -C bench/internal/compare/gnet -tags poll_opt -o '$(CURDIR)/bin/compare-gnet'
 	go test -c -o bin/compare-loop ./cmd/xdptcp/internal/service
 ifneq ($(BASELINE),)
 	rm -rf bin/baseline && mkdir -p bin/baseline/source

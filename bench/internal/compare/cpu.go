@@ -28,9 +28,9 @@ func familyTime() (sum cpuTime) {
 		text, _ := os.ReadFile(file) // nothing, if the process has ended
 		fields := strings.Fields(string(text[bytes.LastIndexByte(text, ')')+1:]))
 		if len(fields) > kernel && (fields[parent] == self || file == "/proc/"+self+"/stat") {
-			var u, k time.Duration
+			var u, k int64
 			_, _ = fmt.Sscan(fields[user]+" "+fields[kernel], &u, &k) // they are numbers
-			sum = cpuTime{sum.User + u*clockTick, sum.Kernel + k*clockTick}
+			sum = cpuTime{sum.User + time.Duration(u)*clockTick, sum.Kernel + time.Duration(k)*clockTick}
 		}
 	}
 	return sum

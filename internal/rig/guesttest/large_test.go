@@ -15,7 +15,7 @@ func TestLargeSendsInCopyMode(t *testing.T) {
 		const size, taggedPort = 256 << 10, 10
 		n := newNetwork(t)
 		c := n.cable(m)
-		plain, tagged := n.hosts(c.name, 0), n.hosts(n.vlan(c.name, 7), 7)
+		plain, tagged := n.hosts(c.name, 0), n.hosts(n.vlan(c.name, 8), 8)
 		server := serve(t, plain.Server, "--zero-copy off --echo", at(tagged.Server.IPv4, taggedPort), "--echo", at(tagged.Server.IPv6, taggedPort))
 		if m == igb { // or the device would judge
 			run(t, n.client, "ethtool -K nic0 rx off")

@@ -37,6 +37,7 @@ func (s *socket) Close() {
 		defer close(closed)
 		if s.large != nil {
 			unix.Close(s.large.fd)
+			s.large.fd = -1
 		}
 	}()
 	s.Socket.Close()
