@@ -64,7 +64,7 @@ func (h *hystart) observe(c *conn, now Time, a *progress) uint32 {
 	return 1
 }
 
-// fillsPath adds an ACK to the train and reports whether cwnd is a quarter more than
+// fillsPath adds an ACK to the train and reports whether cwnd is half as much again as
 // the path holds. While there is a queue, ACKs come at the bottleneck's rate. The
 // least round trip of a round, by which HyStart++ goes, rises only a round later,
 // when cwnd has doubled again.
@@ -76,5 +76,5 @@ func (h *hystart) fillsPath(c *conn, now Time, delivered uint32) bool {
 	h.trainOctets += delivered
 	length, rtt := now.Sub(h.trainFrom), h.lastMin.duration()
 	return h.trainACKs == leastTrain && h.trainOctets >= hystartSamples*uint32(c.mss) &&
-		length >= max(rtt/8, hystartMinThresh) && c.cwnd >= (1.25*rateOf(h.trainOctets, length)).octetsIn(rtt)
+		length >= max(rtt/8, hystartMinThresh) && c.cwnd >= (1.5*rateOf(h.trainOctets, length)).octetsIn(rtt)
 }

@@ -80,7 +80,7 @@ func TestTransfersToADistantClient(t *testing.T) {
 		{"thinned ACKs", tcb.CUBIC, 3 * mb, thinned, 1300 * ms, 0, 0},
 		{"reordering", tcb.CUBIC, 3 * mb, reordering, 1320 * ms, 0, 10},
 		{"reordering", tcb.BBR, 3 * mb, reordering, 1450 * ms, 80, 15},
-		{"an outage", tcb.CUBIC, 5 * mb, outage, 3050 * ms, 260, 5},
+		{"an outage", tcb.CUBIC, 5 * mb, outage, 3050 * ms, 310, 5},
 		{"an outage", tcb.BBR, 5 * mb, outage, 3400 * ms, 300, 5}, // it outlasts the first timeout
 		{"1% loss", tcb.BBR, 10 * mb, lossy, 3800 * ms, 200, 0},
 		{"a queue of ten", tcb.BBR, 10 * mb, shortQueue, 3700 * ms, 380, 0},

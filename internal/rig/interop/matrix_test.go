@@ -22,7 +22,7 @@ import (
 
 var (
 	chosenCases = flag.String("goodput.cases", "", "a pattern for the rows of BenchmarkDistant, such as 'loss.*bbr'")
-	caseRounds  = flag.Int("goodput.rounds", 5, "rounds of each row")
+	caseRounds  = flag.Int("goodput.rounds", 4, "rounds of each row")
 	casesAtOnce = flag.Int("goodput.parallel", 5*runtime.NumCPU(), "rows that run at the same time")
 )
 
@@ -68,7 +68,7 @@ func rowsFor(a engine.Congestion) (rows []row) {
 		{name: "no SACK", size: 3 * mb, wan: far(farRTT), noSACK: true},
 		{name: "1% loss", size: lossySize, wan: lossy},
 		{name: "1% loss, proxied", size: lossySize, wan: lossy, proxied: true},
-		{name: "bursts of 5 losses", size: lossySize, wan: far(farRTT, func(w *lab.WAN) { w.Loss, w.LossBurst = 0.002, 5 })},
+		{name: "bursts of 5 losses", size: lossySize, wan: far(farRTT, func(w *lab.WAN) { w.Loss, w.LossBurst = 0.004, 5 })},
 		{name: "queue of 10", size: 3 * mb, wan: shallow},
 		{name: "queue of 10", size: lossySize, wan: shallow},
 		{name: "policer", size: 2 * mb, wan: far(farRTT, func(w *lab.WAN) { w.PolicedRate, w.Bucket = 10e6, 100*kb })},
@@ -115,7 +115,7 @@ func (d *distant) runOnce(r *row, server, rival netip.AddrPort, seed int) (o out
 	defer time.Sleep(3 * wan.RTT) // for the reset to arrive and the queue to drain
 	defer hangUp(c)
 	if r.shared {
-		o.figure, err = d.rivalsShare(c, rival)
+		o.figure, err = d.rivalsShare(c, rival, seed%2)
 		return outcome{d.Stats(), o.figure}, err
 	}
 	if r.pause > 0 {
@@ -133,15 +133,17 @@ type counter struct{ atomic.Int64 }
 
 func (n *counter) Write(p []byte) (int, error) { n.Add(int64(len(p))); return len(p), nil }
 
-// rivalsShare starts two endless answers together.
-func (d *distant) rivalsShare(c net.Conn, rival netip.AddrPort) (float64, error) {
+// rivalsShare starts two endless answers together. Which is asked for first decides
+// who meets the first loss, and so much of the outcome.
+func (d *distant) rivalsShare(c net.Conn, rival netip.AddrPort, first int) (float64, error) {
 	other, err := kernelDial(d.Client, rival)
 	if err != nil {
 		return 0, err
 	}
 	defer hangUp(other)
 	var got [2]counter
-	for i, c := range []net.Conn{c, other} {
+	for _, i := range [...]int{first, 1 - first} {
+		c := [...]net.Conn{c, other}[i]
 		if _, err := c.Write([]byte{0x7f, 0, 0, 0}); err != nil {
 			return 0, err
 		}
@@ -197,7 +199,8 @@ func (r *row) report(a engine.Congestion, runs [2][]outcome) string {
 	}
 	speed := fmt.Sprintf("%.2f (%.2f-%.2f)", median(ratios), slices.Min(ratios), slices.Max(ratios))
 	if r.shared {
-		speed = "the rival's share:"
+		shares := each(runs[0], func(o outcome) float64 { return o.figure })
+		speed = fmt.Sprintf("rival: %.2f-%.2f", slices.Min(shares), slices.Max(shares))
 	}
 	all, note := slices.Concat(runs[0], runs[1]), ""
 	if slices.ContainsFunc(all, func(o outcome) bool { return o.disturbed() }) {
