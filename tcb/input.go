@@ -40,7 +40,9 @@ func (s *Stack) input(now Time, in *seg.Segment, evenUnknown bool) bool {
 	case s.now < s.quietUntil:
 		s.drop(dropQuietTime)
 	case in.ICMP.Type != 0:
-		s.icmpArrives(o, in)
+		if s.icmpArrives(o, in); o != 0 && !o.isStub() {
+			s.arm(s.conns.at(o.conn())) // beside a smaller MSS, an idle cwnd has to decay
+		}
 	case in.Route.Len > 0 && !s.cfg.SourceRoutes:
 		s.drop(dropSourceRoute)
 	case o == 0:
