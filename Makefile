@@ -22,8 +22,9 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 	@echo 'PKGS=./seg/... narrows test, race and lint. TESTFLAGS goes to go test.'
 
+# The profile is not named default.pgo, or the tests would compile everything twice.
 build: ## Build bin/xdptcp
-	go build -o bin/xdptcp ./cmd/xdptcp
+	go build -pgo=cmd/xdptcp/cpu.pgo -o bin/xdptcp ./cmd/xdptcp
 
 demo: build ## Serve a kernel client in private namespaces (needs root or sudo)
 	$(AS_ROOT) bin/xdptcp demo

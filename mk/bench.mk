@@ -19,7 +19,10 @@ ifneq ($(BASELINE),)
 	rm -rf bin/baseline/source
 endif
 
-.PHONY: microbench
+.PHONY: microbench pgo
 
 microbench: ## Time the parser, checksum, table, timers and a whole request, with no kernel in the way
 	go test -run '^$$' -bench . ./seg ./tcb ./bench/internal/latency
+
+pgo: ## Record the profile that make build and make dist optimise by (needs root or sudo)
+	scripts/pgo
