@@ -31,7 +31,8 @@ func TestEveryBitOfAFlowAndTheKeyCount(t *testing.T) {
 			}
 		}
 	}
-	if New(0, nil, nil, Config{Secret: [16]byte{1}}).table.key == New(0, nil, nil, Config{Secret: [16]byte{1}}).table.key {
+	cfg := Config{Secret: [16]byte{1}}
+	if first, second := New(0, nil, nil, cfg), New(0, nil, nil, cfg); first.table.key == second.table.key {
 		t.Error("two tables have one key")
 	}
 }
