@@ -58,7 +58,8 @@ type largeSocket struct {
 	waitUntil time.Time
 	jammed    int // the same, once it has waited in vain
 
-	frames, bytes  uint64 // of all that it has sent
+	frames, bytes  uint64 // of all that it has sent, with a frame for each segment
+	repeated       uint64 // the bytes of the headers that the device adds
 	large, refused uint64
 
 	header [headerRoom]byte
@@ -153,7 +154,8 @@ func (l *largeSocket) send(r *run, segments int, tap link.Tap) bool {
 		l.large++
 		l.pauseOf(&r.head).last = 0
 	}
-	l.frames, l.bytes = l.frames+1, l.bytes+uint64(size)
+	l.frames, l.bytes = l.frames+uint64(segments), l.bytes+uint64(size)
+	l.repeated += uint64((segments - 1) * template.Len())
 	r.template, r.segments, r.queued, r.kept = template, r.segments-segments, rest, min(r.kept+n, r.end)
 	return true
 }
