@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -266,8 +267,14 @@ func TestRunsAllocateNothing(t *testing.T) {
 		for len(d.left) == 0 && len(done) == 0 {
 			d.turn()
 		}
-		if n := testing.AllocsPerRun(100, d.turn); n != 0 {
-			t.Errorf("after %s a turn allocates %v times", command, n)
+		// A turn may find the window closed, and the average is rounded down.
+		sendRuns := func() {
+			for goal := d.stack.Stats().BytesOut + 64<<10; d.stack.Stats().BytesOut < goal && len(done) == 0; runtime.Gosched() {
+				d.turn()
+			}
+		}
+		if n := testing.AllocsPerRun(20, sendRuns); n != 0 || len(done) > 0 {
+			t.Errorf("after %s, 64 KiB allocate %v times, and %d bytes are left", command, n, len(d.left))
 		}
 		d.finish(done)
 	}
