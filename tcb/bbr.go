@@ -322,7 +322,7 @@ func (b *bbr) adaptLongTerm(c *conn, rs *rateSample, a *progress) bool {
 			return true
 		}
 	}
-	b.yielding = b.yielding && !(rs.valid && rs.prior.reached(b.yieldedAt))
+	b.yielding = b.yielding && (!rs.valid || !rs.prior.reached(b.yieldedAt))
 	if b.inflightLong == unboundedOctets || b.yielding || tooMuchLost(c, rs.lost, rs.inFlight) {
 		return false
 	}

@@ -66,7 +66,7 @@ func (r *fuzzRun) amount() uint32 {
 func (r *fuzzRun) options() Options {
 	b := r.next()
 	return Options{
-		Nagle: b&1 != 0, RequestECN: b&2 != 0, Congestion: Congestion(int(b>>2) % len(algorithms)),
+		Nagle: b&1 != 0, RequestECN: b&2 != 0, Congestion: Congestion(b>>2) % Congestion(len(algorithms)),
 		KeepAlive:   KeepAlive{Enable: b&8 != 0, Idle: time.Second, Interval: time.Second},
 		UserTimeout: [...]time.Duration{0, 0, -1, time.Second}[b>>4&3],
 	}

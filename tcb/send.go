@@ -201,7 +201,7 @@ func (s *Stack) emitLost(c *conn, x *sender, frame []byte) bool {
 	switch {
 	case x.mustResend && sp.Start == c.sndUna:
 		n = max(n, min(text, 1))
-	case n == 0 && text > 0, !x.mustResend && !(s.congestionAllows(c, x.pipe(c), n) && s.paceAllows(c, x, n)):
+	case n == 0 && text > 0, !x.mustResend && (!s.congestionAllows(c, x.pipe(c), n) || !s.paceAllows(c, x, n)):
 		return false
 	}
 	x.mustResend = false
