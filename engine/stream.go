@@ -211,7 +211,7 @@ func (c *TCPConn) serve() {
 	}
 	c.out.Touch(c.worker.Now())
 	c.sendOut()
-	if c.out.Roomy() && len(c.lent) == 0 {
+	if c.out.Roomy() && len(c.lent.Bytes()) == 0 {
 		c.wake(&c.writer)
 	}
 	if c.paused && (c.in.Roomy() || c.readClosed) {
@@ -241,9 +241,9 @@ func (c *TCPConn) sendOut() {
 			return
 		}
 	}
-	if len(c.lent) > 0 {
-		n, _ := c.conn.Send(c.lent)
-		c.lent = c.lent[n:]
+	if lent := c.lent.Bytes(); len(lent) > 0 {
+		n, _ := c.conn.Send(lent)
+		c.lent.Set(lent[n:])
 	}
 }
 

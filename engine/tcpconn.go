@@ -36,7 +36,7 @@ type TCPConn struct {
 	// Set by the program.
 	closed, readClosed, writeClosed bool
 	linger                          time.Duration // negative for the default
-	lent                            []byte        // follows out, and is the memory of a Write that waits
+	lent                            stream.Loan   // follows out, and is the memory of a Write that waits
 	urgentOut                       int           // how much of out precedes the urgent pointer
 	unread                          bool          // data from the peer was lost by Close
 
@@ -136,7 +136,8 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for lent := 0; ; c.writer.Wait() {
-		n, lent, c.lent = n+lent-len(c.lent), 0, nil
+		n, lent = n+lent-len(c.lent.Bytes()), 0
+		c.lent.Set(nil)
 		if err := c.writeError(); err != nil {
 			return n, c.opError("write", err)
 		}
@@ -145,7 +146,8 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 			if c.post(); c.stopErr != nil {
 				return n, c.opError("write", c.stopErr)
 			}
-			lent, c.lent = excess, p[n:][:excess]
+			lent = excess
+			c.lent.Set(p[n:][:excess])
 			continue
 		}
 		if taken := c.out.Write(p[n:]); taken > 0 {
