@@ -69,6 +69,7 @@ type bbr struct {
 	minRTT      time.Duration
 	minRTTAt    Time
 	idleRestart bool
+	measured    bool // there has been a sample that the application did not limit
 
 	roundEnd   tally
 	roundStart bool
@@ -109,6 +110,8 @@ type bbr struct {
 	probeRTTCwnd  uint32
 	probeRTTRound bool
 
+	resumedCwnd uint32 // what start found beside a bandwidth
+
 	priorCwnd  uint32
 	undoBounds bbrBounds
 	undoState  bbrState // bbrStartup or bbrUp if a loss ended it
@@ -122,7 +125,7 @@ func (bbrAlgorithm) start(s *Stack, c *conn, x *sender) {
 	b.bbrBounds = bbrBounds{unboundedRate, unboundedOctets, unboundedOctets}
 	b.undoBounds, b.pacing = b.bbrBounds, bbrAlgorithm{}.pacingRate(s, c, nil)
 	if bw := (bbrAlgorithm{}).bandwidth(s, c, nil); bw > 0 {
-		b.maxBW[0], b.pipeFull = bw, true
+		b.maxBW[0], b.pipeFull, b.resumedCwnd = bw, true, c.cwnd
 		b.minRTTAt, b.idleRestart = s.now-Time(bbrMinRTTLife)-1, true // its age is not known
 		if b.startRefill(); c.cwnd < 2*c.ssthresh {
 			b.inflightLong = max(c.cwnd, c.ssthresh)
@@ -140,21 +143,37 @@ func (bbrAlgorithm) start(s *Stack, c *conn, x *sender) {
 }
 
 // stop leaves the bandwidth in ssthresh, as what a round trip carries. A cwnd of less
-// than twice that stands for inflightLong.
+// than twice that stands for inflightLong. Short messages cannot show that the path
+// has grown longer, since the peer may have delayed every ACK.
 func (bbrAlgorithm) stop(s *Stack, c *conn, x *sender) {
 	b := s.models.at(x.model)
 	if b.state == bbrProbeRTT {
 		c.cwnd = max(c.cwnd, b.priorCwnd)
 	}
-	if b.minRTT != 0 {
+	if b.minRTT != 0 && (b.measured || b.minRTT < c.rtt.least.duration()) {
 		c.rtt.least = toRoundTrip(b.minRTT)
 	}
 	if b.pipeFull {
-		c.ssthresh = min(max(b.peakBW().octetsIn(b.minRTT), 2*uint32(c.mss)), maxWindow-1)
+		c.ssthresh = min(max(b.peakBW().octetsIn(c.rtt.least.duration()), 2*uint32(c.mss)), maxWindow-1)
 		c.cwnd = max(c.cwnd, min(b.inflightLong, 2*c.ssthresh, maxWindow))
+	}
+	if !b.measured && b.resumedCwnd != 0 {
+		c.cwnd = min(c.cwnd, b.resumedCwnd)
 	}
 	s.models.release(x.model)
 	x.model = 0
+}
+
+// shortenPath precedes a fall of the least round trip. It keeps the bandwidth that stop
+// has left, which would otherwise rise by as much.
+func (c *conn) shortenPath(to roundTrip) {
+	if c.congestion != BBR || c.sender != 0 || c.ssthresh == maxWindow {
+		return
+	}
+	scale := func(octets, segments uint32) uint32 {
+		return min(octets, max(uint32(uint64(octets)*uint64(to)/uint64(c.rtt.least)), segments*uint32(c.mss)))
+	}
+	c.ssthresh, c.cwnd = scale(c.ssthresh, 2), scale(c.cwnd, bbrMinPipe)
 }
 
 func (bbrAlgorithm) pacingRate(s *Stack, c *conn, x *sender) rate {
@@ -203,6 +222,7 @@ func (bbrAlgorithm) acknowledged(s *Stack, c *conn, x *sender, a progress) {
 		b.startRound()
 		b.rounds = min(b.rounds+1, bbrRenoRounds)
 	}
+	b.measured = b.measured || rs.valid && !rs.appLimited
 	if !rs.appLimited || rs.rate >= b.peakBW() {
 		b.maxBW[1] = max(b.maxBW[1], rs.rate)
 	}

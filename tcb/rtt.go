@@ -32,7 +32,6 @@ func (e *rttEstimator) add(r roundTrip) {
 	}
 	e.variation = (3*e.variation + max(r, e.smoothed) - min(r, e.smoothed)) / 4
 	e.smoothed = (7*e.smoothed + r) / 8
-	e.least = min(e.least, r)
 }
 
 // rto returns the retransmission timeout, with its backoff (MUST-19).
@@ -48,7 +47,12 @@ func (c *conn) rto() time.Duration {
 
 // sampleRTT takes an unambiguous measurement, which ends any backoff.
 func (s *Stack) sampleRTT(c *conn, d time.Duration) {
-	c.rtt.add(toRoundTrip(d))
+	r := toRoundTrip(d)
+	if r < c.rtt.least {
+		c.shortenPath(r)
+		c.rtt.least = r
+	}
+	c.rtt.add(r)
 	c.backoff = 0
 	s.stats.observeRTT(d)
 }
