@@ -18,6 +18,9 @@ const (
 // leastTrain is the fewest ACKs that show a rate. Where they are thinned, few come in time.
 const leastTrain = 3
 
+// longestThinning is a gap between ACKs that is no silence, however short the round trip.
+const longestThinning = 10 * time.Millisecond
+
 // hystart is HyStart++ (RFC 9406): it slows the first slow start, and then ends
 // it, when a queue builds. A zero round trip stands for the RFC's infinity.
 type hystart struct {
@@ -27,9 +30,9 @@ type hystart struct {
 	samples, cautiousRounds uint8
 
 	// The unbroken train of ACKs whose segments have waited in a queue.
-	trainACKs   uint8
-	trainOctets uint32
-	trainFrom   Time
+	trainACKs          uint8
+	trainOctets        uint32
+	trainFrom, trainTo moment
 }
 
 // observe returns by how much slow start's growth is to be divided.
@@ -67,14 +70,19 @@ func (h *hystart) observe(c *conn, now Time, a *progress) uint32 {
 // fillsPath adds an ACK to the train and reports whether cwnd is half as much again as
 // the path holds. While there is a queue, ACKs come at the bottleneck's rate. The
 // least round trip of a round, by which HyStart++ goes, rises only a round later,
-// when cwnd has doubled again.
+// when cwnd has doubled again. Silence breaks the train: the bottleneck was idle, and
+// a rate that included it would be our own.
 func (h *hystart) fillsPath(c *conn, now Time, delivered uint32) bool {
-	if h.trainACKs = min(h.trainACKs+1, leastTrain); h.trainACKs == 1 {
-		h.trainFrom, h.trainOctets = now, 0
+	rtt := h.lastMin.duration()
+	if gap := roundTrip(now.moment() - h.trainTo); gap.duration() > max(rtt/4, longestThinning) {
+		h.trainACKs = 0
+	}
+	if h.trainTo, h.trainACKs = now.moment(), min(h.trainACKs+1, leastTrain); h.trainACKs == 1 {
+		h.trainFrom, h.trainOctets = h.trainTo, 0
 		return false
 	}
 	h.trainOctets += delivered
-	length, rtt := now.Sub(h.trainFrom), h.lastMin.duration()
+	length := roundTrip(h.trainTo - h.trainFrom).duration()
 	return h.trainACKs == leastTrain && h.trainOctets >= hystartSamples*uint32(c.mss) &&
 		length >= max(rtt/8, hystartMinThresh) && c.cwnd >= (1.5*rateOf(h.trainOctets, length)).octetsIn(rtt)
 }

@@ -113,6 +113,31 @@ func TestSlowStartEndsBeforeTheQueueIsFull(t *testing.T) {
 	}
 }
 
+// The window never comes near what this path holds.
+func TestSlowStartOutlastsABriefDelay(t *testing.T) {
+	const rtt = 100 * ms
+	for _, slot := range []time.Duration{0, 8 * ms} {
+		for _, by := range []time.Duration{15 * ms, 30 * ms} {
+			for from := 2 * rtt; from <= 5*rtt; from += 10 * ms {
+				sc := bulk(1, 100e9, rtt, 1)
+				sc.Conns[0].Apps[sim.Client] = sim.App{Bytes: mb, Message: mb}
+				data := &sc.Links[sim.Client]
+				data.Detour, data.DetourBy, sc.Links[sim.Server].Slot = sim.Outage{From: from, Length: rtt}, by, slot
+				var ended int
+				play(t, sc, func(s *tcb.Stack) error {
+					if st, err := s.Status(s.Next(0)); err == nil && ended == 0 {
+						ended = st.SlowStartThreshold / fullSegment
+					}
+					return nil
+				})
+				if ended != 0 {
+					t.Errorf("with %v more from %v and ACKs every %v, it ended at %d segments", by, from, slot, ended)
+				}
+			}
+		}
+	}
+}
+
 func TestBBRSharesABottleneck(t *testing.T) {
 	for name, c := range map[string]struct {
 		at    [2]time.Duration

@@ -49,6 +49,7 @@ type link struct {
 	w         *world
 	from, to  *host
 	busyUntil tcb.Time
+	detourEnd tcb.Time    // when the last frame that took it arrives
 	bareACK   seg.Segment // if it is the last frame under way
 }
 
@@ -91,7 +92,11 @@ func (l *link) forward(out *seg.Segment) (fate string, arrives bool) {
 		out.ECN = seg.CE
 	}
 	l.busyUntil += tcb.Time(int64(size+framing) * 8 * int64(time.Second) / l.Rate)
-	at := l.busyUntil.Add(l.Delay)
+	at := max(l.busyUntil.Add(l.Delay), l.detourEnd)
+	if l.Detour.covers(w.elapsed()) {
+		at = l.busyUntil.Add(l.Delay + l.DetourBy)
+		l.detourEnd = at
+	}
 	if l.Slot > 0 {
 		at += tcb.Time(l.Slot) - at%tcb.Time(l.Slot)
 		l.thin(out, at)
@@ -130,9 +135,11 @@ func (l *link) strikes(chance float64) bool {
 	return chance > 0 && l.w.elapsed() < FaultPeriod && l.w.rand.Float64() < chance
 }
 
+func (o Outage) covers(t time.Duration) bool { return o.From <= t && t-o.From < o.Length }
+
 func (l *link) isDown() bool {
 	for _, o := range l.Outages {
-		if since := l.w.elapsed() - o.From; since >= 0 && since < o.Length {
+		if o.covers(l.w.elapsed()) {
 			return true
 		}
 	}

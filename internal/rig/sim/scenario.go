@@ -70,6 +70,10 @@ type Link struct {
 	Jitter  time.Duration // the most by which a reordered or duplicated frame is late
 	LateBy  time.Duration // the least by which a reordered frame is
 	Outages []Outage
+
+	// What is sent during Detour takes DetourBy longer, and is not overtaken.
+	Detour   Outage
+	DetourBy time.Duration
 }
 
 // FaultPeriod is how long random faults go on. It is less than the time that
