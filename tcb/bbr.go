@@ -25,9 +25,10 @@ const (
 	bbrRenoRounds      = 63
 	bbrExtraAckedSlice = 5 // rounds; the filter has two
 
-	bbrMinRTTLife   = 10 * time.Second
-	bbrLeastQueue   = 4 * time.Millisecond // hosts alone cause shorter waits
-	bbrProbeRTTTime = 200 * time.Millisecond
+	bbrMinRTTLife       = 10 * time.Second
+	bbrProbeRTTInterval = 5 * time.Second
+	bbrLeastQueue       = 4 * time.Millisecond // hosts alone cause shorter waits
+	bbrProbeRTTTime     = 200 * time.Millisecond
 
 	unboundedRate   rate   = math.MaxFloat32
 	unboundedOctets uint32 = math.MaxUint32
@@ -106,6 +107,8 @@ type bbr struct {
 	extraAcked  [2]uint32
 	extraRounds uint8
 
+	probeRTTMin   time.Duration // the least round trip since probeRTTMinAt
+	probeRTTMinAt Time
 	probeRTTEnd   Time // zero until the pipe has drained
 	probeRTTCwnd  uint32
 	probeRTTRound bool
@@ -131,6 +134,7 @@ func (bbrAlgorithm) start(s *Stack, c *conn, x *sender) {
 			b.inflightLong = max(c.cwnd, c.ssthresh)
 		}
 	}
+	b.probeRTTMin, b.probeRTTMinAt = b.minRTT, b.minRTTAt
 	d := &b.sampler
 	d.deliveredAt, d.firstSentAt, d.inFlight = c.sentAt.moment(), c.sentAt.moment(), c.flight()
 	if c.flight() > 0 {
@@ -393,10 +397,11 @@ func (b *bbr) withHeadroom(c *conn) uint32 {
 	return max(excess(b.inflightLong, headroom), bbrMinPipe*uint32(c.mss))
 }
 
-// trackMinRTT enters ProbeRTT when the estimate is stale, unless a pause has just
-// drained the path.
+// trackMinRTT enters ProbeRTT when no low round trip has been seen for an interval,
+// unless a pause has just drained the path. minRTT lives for two intervals, so what
+// replaces it is the result of a probe, and not a sample from the queue.
 func (b *bbr) trackMinRTT(c *conn, x *sender, now Time, a *progress) {
-	stale := now.Sub(b.minRTTAt) > bbrMinRTTLife
+	stale := now.Sub(b.probeRTTMinAt) > bbrProbeRTTInterval
 	if stale && b.state != bbrProbeRTT && !b.idleRestart {
 		b.saveCwnd(c, x)
 		b.probeRTTCwnd = max(b.bdp()/2, bbrMinPipe*uint32(c.mss))
@@ -406,8 +411,11 @@ func (b *bbr) trackMinRTT(c *conn, x *sender, now Time, a *progress) {
 	if a.timed && b.minRTT == 0 {
 		b.pacing = startupRate(c) // it was a guess, as the handshake could not be timed
 	}
-	if a.timed && (a.shortest < b.minRTT || stale || b.minRTT == 0) {
-		b.minRTT, b.minRTTAt = toRoundTrip(a.shortest).duration(), now
+	if a.timed && (a.shortest < b.probeRTTMin || stale || b.minRTT == 0) {
+		b.probeRTTMin, b.probeRTTMinAt = toRoundTrip(a.shortest).duration(), now
+	}
+	if b.probeRTTMin < b.minRTT || now.Sub(b.minRTTAt) > bbrMinRTTLife || b.minRTT == 0 {
+		b.minRTT, b.minRTTAt = b.probeRTTMin, b.probeRTTMinAt
 	}
 	b.idleRestart = b.idleRestart && !a.timed
 }
@@ -428,7 +436,7 @@ func (b *bbr) leaveProbeRTT(c *conn, now Time) {
 		return
 	}
 	c.cwnd = max(c.cwnd, b.priorCwnd)
-	b.state, b.minRTTAt, b.bwShort, b.inflightShort = bbrStartup, now, unboundedRate, unboundedOctets
+	b.state, b.probeRTTMinAt, b.bwShort, b.inflightShort = bbrStartup, now, unboundedRate, unboundedOctets
 	if b.pipeFull {
 		b.startDown(c, now)
 		b.state = bbrCruise

@@ -72,3 +72,32 @@ func TestLongMessageShowsBBRALongerPath(t *testing.T) {
 		d.expectKept(keptRTT)
 	}
 }
+
+// The peer's ACKs take half as long again, except in ProbeRTT.
+func TestMinRTTNeverTakesAQueuedSample(t *testing.T) {
+	d := startIn(t, Established, fixture{options: Options{Congestion: BBR}})
+	c, from := d.s.lookup(d.h), d.now
+	d.onEvent = func(Event) { d.offer(maxBacklog + 1) }
+	var probes []float64
+	for wasProbing := false; d.now.Sub(from) < 23*time.Second; {
+		d.offer(maxBacklog + 1)
+		sent, b := d.drain(), d.s.models.at(d.s.senderOf(c).model)
+		wantNear(t, "minRTT in ms", b.minRTT.Seconds()*1000, 100, 1)
+		probing, rtt := b.state == bbrProbeRTT, fixtureRTT*3/2
+		if probing {
+			rtt = fixtureRTT
+		}
+		if probing && !wasProbing {
+			probes = append(probes, d.now.Sub(from).Seconds())
+		}
+		wasProbing = probing
+		d.wait(rtt)
+		last := sent[len(sent)-1]
+		d.arrive("<ACK=%d>", last.Seq.Add(last.Len()))
+	}
+	d.drain()
+	wantEqual(t, "probes", len(probes), 4)
+	for i := 1; i < len(probes); i++ {
+		wantNear(t, "seconds between probes", probes[i]-probes[i-1], 5.5, 0.4)
+	}
+}
