@@ -10,7 +10,7 @@ type counter[T Link | tcb.Stats] struct {
 
 var linkCounters = []counter[Link]{
 	{"frames_received_total", "Frames taken from the RX rings.", func(l *Link) uint64 { return l.RxPackets }},
-	{"frames_sent_total", "Frames sent, counting each segment of a large send.", func(l *Link) uint64 { return l.TxPackets }},
+	{"frames_sent_total", "Frames given to the device. A large send is one.", func(l *Link) uint64 { return l.TxPackets }},
 	{"frame_received_bytes_total", "Bytes of the frames received.", func(l *Link) uint64 { return l.RxBytes }},
 	{"frame_sent_bytes_total", "Bytes of the frames sent.", func(l *Link) uint64 { return l.TxBytes }},
 	{"tx_ring_full_total", "Times that output had to wait for a free frame.", func(l *Link) uint64 { return l.TxFull }},

@@ -58,8 +58,7 @@ type largeSocket struct {
 	waitUntil time.Time
 	jammed    int // the same, once it has waited in vain
 
-	frames, bytes  uint64 // of all that it has sent, with a frame for each segment
-	repeated       uint64 // the bytes of the headers that the device adds
+	frames, bytes  uint64 // of all that it has sent
 	large, refused uint64
 
 	header [headerRoom]byte
@@ -154,8 +153,7 @@ func (l *largeSocket) send(r *run, segments int, tap link.Tap) bool {
 		l.large++
 		l.pauseOf(&r.head).last = 0
 	}
-	l.frames, l.bytes = l.frames+uint64(segments), l.bytes+uint64(size)
-	l.repeated += uint64((segments - 1) * template.Len())
+	l.frames, l.bytes = l.frames+1, l.bytes+uint64(size)
 	r.template, r.segments, r.queued, r.kept = template, r.segments-segments, rest, min(r.kept+n, r.end)
 	return true
 }

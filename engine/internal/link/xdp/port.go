@@ -124,7 +124,7 @@ func (s *socket) count(c *link.Counters) {
 	c.RxPackets, c.RxBytes = c.RxPackets+r.RxPackets, c.RxBytes+r.RxBytes
 	c.TxPackets, c.TxBytes = c.TxPackets+r.TxPackets, c.TxBytes+r.TxBytes
 	if l := s.large; l != nil {
-		c.TxPackets, c.TxBytes = c.TxPackets+l.frames, c.TxBytes+l.bytes+l.repeated
+		c.TxPackets, c.TxBytes = c.TxPackets+l.frames, c.TxBytes+l.bytes
 		c.LargeSends, c.LargeRefused = c.LargeSends+l.large, c.LargeRefused+l.refused
 	}
 	c.RxNoFrame += r.RxDropped
