@@ -32,10 +32,12 @@ demo: build ## Serve a kernel client in private namespaces (needs root or sudo)
 test: test-tools ## Run the tests, installing missing tools (needs root or sudo)
 	$(GO_TEST) $(TESTFLAGS) $(PKGS)
 
-# seg and tcb have no goroutines to race.
+# These have no goroutines to race, or serve only other tests.
+NO_RACE := seg|tcb|doctor|demo|compare|ceiling|latency|reply|balance|config|header|guesttest|lab
+
 race: test-tools ## Run the short tests under the race detector
 	@scripts/install gcc libc6-dev
-	CGO_ENABLED=1 $(GO_TEST) -race -short $(TESTFLAGS) $$(go list $(PKGS) | grep -vE '/(seg|tcb)$$')
+	CGO_ENABLED=1 $(GO_TEST) -race -short $(TESTFLAGS) $$(go list $(PKGS) | grep -vE '/($(NO_RACE))$$')
 
 # Asks for the password once, before test binaries start in parallel.
 test-tools:

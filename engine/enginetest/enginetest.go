@@ -63,6 +63,6 @@ func (n *Network) open(cfg engine.Config, addrs []string) (*engine.Engine, error
 		}
 		return layer, nil
 	})
-	defer link.Provided(cfg.Interface) // in case Open does not come that far
+	defer func() { link.Provided(cfg.Interface) }() // in case Open does not come that far
 	return engine.Open(cfg)
 }
