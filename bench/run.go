@@ -135,7 +135,7 @@ func (r *run) follow(ctx context.Context, started time.Time) error {
 func (r *run) finish(ctx context.Context) (err error) {
 	patience := r.cfg.Timeout
 	if r.last.requests+r.last.opened == 0 && r.last.allErrors() > 0 {
-		patience = 0
+		patience = min(patience, interruptPatience) // or a refusal on its way would count as a timeout
 	}
 	if err := r.onEach(func(g *generator) { g.finish(patience) }); err != nil {
 		return err
