@@ -4,7 +4,7 @@ BASELINE ?=
 
 .PHONY: bench bench-tools
 
-bench: bench-tools ## Compare with the ceiling, nginx, HAProxy, gnet and Linux (15 minutes; BENCHFLAGS=-h for options)
+bench: bench-tools ## Compare with the ceiling, nginx, HAProxy, gnet and Linux (20 minutes; BENCHFLAGS=-h for options)
 	$(AS_ROOT) bin/compare $(if $(BASELINE),-baseline '$(CURDIR)/bin/baseline/xdptcp') $(BENCHFLAGS)
 
 bench-tools: build
