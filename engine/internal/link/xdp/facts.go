@@ -50,6 +50,8 @@ func (d *device) whyCopy() string {
 		return "generic XDP always copies"
 	case len(senders) == 0:
 		return "no member has a socket"
+	case i >= 0 && errors.Is(senders[i].whyCopy, errors.ErrUnsupported) && !senders[i].mode.MultiBuffer:
+		return "the driver has no zero-copy" // which calls for no cure
 	case i >= 0:
 		return fmt.Sprint(senders[i].whyCopy)
 	}

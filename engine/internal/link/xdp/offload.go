@@ -71,6 +71,8 @@ func (d *device) whyNoLargeSends() string {
 		switch {
 		case m.noLarge != nil:
 			return m.noLarge.Error()
+		case !m.offloaded && m.Kind == "veth":
+			return m.Name + " has no TCP segmentation offload: it is turned off, or the peer has a native XDP program"
 		case !m.offloaded:
 			return m.Name + " has no TCP segmentation offload: try ethtool -K " + m.Name + " tso on"
 		}
