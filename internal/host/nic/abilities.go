@@ -117,13 +117,19 @@ func peerMTU(veth *netlink.LinkAttrs) int {
 }
 
 // request makes a request to a generic netlink family, or nil if there is none.
+// The library's GenlFamilyGet would send two bytes from beyond its own header.
 func request(name string, command uint8, flags int, attr *nl.RtAttr) *nl.NetlinkRequest {
-	const version = 1
-	family, err := netlink.GenlFamilyGet(name)
-	if err != nil {
+	lookUp := requestByID(unix.GENL_ID_CTRL, unix.CTRL_CMD_GETFAMILY, 0, nl.NewRtAttr(unix.CTRL_ATTR_FAMILY_NAME, nl.ZeroTerminated(name)))
+	family := firstReply(lookUp, unix.NETLINK_GENERIC, nl.SizeofGenlmsg).Get(unix.CTRL_ATTR_FAMILY_ID).Half(0)
+	if family == 0 {
 		return nil
 	}
-	req := nl.NewNetlinkRequest(int(family.ID), flags)
+	return requestByID(family, command, flags, attr)
+}
+
+func requestByID(family uint16, command uint8, flags int, attr *nl.RtAttr) *nl.NetlinkRequest {
+	const version = 1
+	req := nl.NewNetlinkRequest(int(family), flags)
 	req.AddRawData(append([]byte{command, version, 0, 0}, attr.Serialize()...))
 	return req
 }
