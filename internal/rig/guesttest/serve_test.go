@@ -50,6 +50,12 @@ func wantCarrier(t *testing.T, h *lab.Host) {
 
 func verifyBench(t *testing.T, p *lab.Pair, want mode) {
 	t.Helper()
+	// An earlier engine's end bounces the link too, and Open waits only for a carrier that it took.
+	eventually(t, "the link is back", func() bool {
+		const up = unix.IFF_LOWER_UP | unix.IFF_RUNNING
+		link, err := p.Client.Netlink.LinkByName(p.Client.Interface)
+		return err == nil && link.Attrs().RawFlags&up == up && (link.Attrs().Xdp == nil || !link.Attrs().Xdp.Attached)
+	})
 	generator := command(t, p.Client.Namespace, "bench rr --iface %s --target %s --echo-size 1400 --connections 4 --rate 50 --duration 2s "+
 		"--timeout 1m --json --log-level info", p.Client.Interface, at(p.Server.IPv4, echoPort)).start()
 	generator.awaitLog("attached")

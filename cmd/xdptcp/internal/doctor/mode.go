@@ -142,7 +142,7 @@ func (f *facts) zeroCopy() forecast {
 	case f.cfg.ZeroCopy == engine.ZeroCopyOff:
 		c = refused("zero-copy is turned off", "")
 	case f.native().answer == no:
-		c = refused("generic XDP always copies", "")
+		c = refused("generic XDP always copies; as for native XDP, "+f.native().why, "")
 	case len(f.carriers()) == 0:
 		return forecast{why: "there is no member yet"}.uncertain()
 	}
