@@ -97,7 +97,7 @@ func TestProgressIsWatchedFromAnotherGoroutine(t *testing.T) {
 		ok := true
 		for !done.Load() {
 			p := w.a.Progress()
-			ok = ok && p.TxTaken <= p.TxQueued && w.b.Progress().Arrived <= packets
+			ok = ok && p.txTaken <= p.txQueued && w.b.Progress().Arrived <= packets
 			time.Sleep(10 * time.Microsecond)
 		}
 		sound <- ok
@@ -114,7 +114,7 @@ func TestProgressIsWatchedFromAnotherGoroutine(t *testing.T) {
 	done.Store(true)
 	equal(t, "every reading made sense", <-sound, true)
 	p := w.a.Progress()
-	equal(t, "queued and taken", [2]uint64{p.TxQueued, p.TxTaken}, [2]uint64{packets, packets})
+	equal(t, "queued and taken", [2]uint64{p.txQueued, p.txTaken}, [2]uint64{packets, packets})
 	equal(t, "allocations", testing.AllocsPerRun(10, func() { w.a.Progress() }), 0)
 }
 

@@ -33,7 +33,7 @@ func modelOf(l layout) *model {
 	s := &Socket{layout: l, fd: -1, umem: make([]byte, l.umemSize()), budget: defaultBudget}
 	s.mode = Mode{ZeroCopy: l.zeroCopy, MultiBuffer: NeedsMultiBuffer(l.maxFrame)}
 	s.unbound = func(int) bool { return false }
-	s.watch.received, s.watch.last = start, Progress{TxQueued: start, TxTaken: start, txCompleted: start}
+	s.watch.received, s.watch.last = start, Progress{txQueued: start, txTaken: start, txCompleted: start}
 	modelRing(&s.rx, l.ringSize)
 	modelRing(&s.fill, l.fillSize())
 	modelRing(&s.tx, l.txSize())

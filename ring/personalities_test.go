@@ -128,7 +128,7 @@ func TestEveryDriverIsSeenToBeStuck(t *testing.T) {
 		equal(t, "stuck as it recovers", work(0), false)
 		equal(t, "stuck when idle again", work(0), false)
 		p := d.Progress()
-		equal(t, "descriptors queued and taken", [2]uint64{p.TxQueued - start, p.TxTaken - start}, [2]uint64{d.stats.TxPackets, d.stats.TxPackets})
+		equal(t, "descriptors queued and taken", [2]uint64{p.txQueued - start, p.txTaken - start}, [2]uint64{d.stats.TxPackets, d.stats.TxPackets})
 	})
 }
 

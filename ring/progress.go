@@ -15,7 +15,7 @@ type Progress struct {
 	Arrived uint64
 
 	// Descriptors published by Flush, and those that the kernel has consumed.
-	TxQueued, TxTaken uint64
+	txQueued, txTaken uint64
 
 	txCompleted uint64
 	txExhausted bool // the kernel has so many frames that no packet can be sent
@@ -26,8 +26,8 @@ type Progress struct {
 // as long as it likes, provided that it leaves some to send in. A link that is
 // down or has no carrier can be stuck.
 func (p Progress) TxStuck(since Progress) bool {
-	waited := since.TxQueued > max(since.TxTaken, since.txCompleted) || since.txExhausted
-	return waited && p.TxTaken == since.TxTaken && p.txCompleted == since.txCompleted
+	waited := since.txQueued > max(since.txTaken, since.txCompleted) || since.txExhausted
+	return waited && p.txTaken == since.txTaken && p.txCompleted == since.txCompleted
 }
 
 // watch is the state of [Socket.Progress], which the socket's owner never touches.
@@ -56,11 +56,11 @@ func (s *Socket) Progress() Progress {
 	}
 	p.Arrived = max(p.Arrived, w.received-continued+w.dropped)
 
-	widen(&p.TxTaken, s.tx.theirs.Load())
-	widen(&p.TxQueued, s.tx.ours.Load())
+	widen(&p.txTaken, s.tx.theirs.Load())
+	widen(&p.txQueued, s.tx.ours.Load())
 	// This one is read last, so that the kernel never seems to have more than it has.
 	widen(&p.txCompleted, s.completion.theirs.Load())
-	p.txExhausted = p.TxQueued+uint64(s.pieces) > p.txCompleted+uint64(s.txFrames)
+	p.txExhausted = p.txQueued+uint64(s.pieces) > p.txCompleted+uint64(s.txFrames)
 	return *p
 }
 
