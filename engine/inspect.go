@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/xdptcp/xdptcp/internal/control"
@@ -22,25 +23,55 @@ func (e *Engine) startInspection() {
 			workers[n] = inspected{w, seg.Link(on)}
 		}
 		err := e.layer.Do(func() error {
-			s, err := control.Listen(i.Index, workers, func() control.Status { return e.status(on) })
+			s, err := control.Listen(i.Index, workers, inspectedEngine{e, on})
 			if err == nil {
 				e.controls = append(e.controls, s)
 			}
 			return err
 		})
 		if err != nil {
-			e.log.Warn("conns and capture will not work: allow the process unix sockets", "interface", i.Name, "error", err)
+			e.log.Warn("status, conns and capture will not work: allow the process unix sockets", "interface", i.Name, "error", err)
 		}
 	}
 }
 
-func (e *Engine) status(on int) control.Status {
-	i := e.layer.Interfaces()[on]
+// inspectedEngine is the engine as one interface's control socket sees it.
+type inspectedEngine struct {
+	*Engine
+	on int
+}
+
+// Status implements [control.Engine].
+func (e inspectedEngine) Status() control.Status {
+	i := e.layer.Interfaces()[e.on]
 	s := control.Status{XDPMode: i.XDPMode, ZeroCopy: i.ZeroCopy, WhyCopy: i.WhyCopy, Members: i.Members, Queues: i.Queues, Up: i.Up}
 	if err := e.Ready(); err != nil {
 		s.Problem = err.Error()
 	}
 	return s
+}
+
+// Overview implements [control.Engine].
+func (e inspectedEngine) Overview() *control.Overview {
+	o := &control.Overview{Started: e.started, Workers: len(e.workers), Problem: e.Status().Problem}
+	for _, i := range e.layer.Interfaces() {
+		o.Interfaces = append(o.Interfaces, control.Interface{Name: i.Name, Up: i.Up, XDPMode: i.XDPMode, ZeroCopy: i.ZeroCopy, Queues: i.Queues})
+	}
+	var s Stats
+	for n, w := range e.snapshots() {
+		if s.add(&w); !w.Fresh && o.Problem == "" {
+			o.Problem = fmt.Sprintf("worker %d does not answer: see whether a handler blocks", n)
+		}
+	}
+	o.Connections, o.Accepted, o.Dialed = s.Connections, s.Accepted, s.Connected
+	o.BytesReceived, o.BytesSent, o.Dropped, o.Retransmits = s.BytesIn, s.BytesOut, s.Dropped, s.Retransmits
+
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, server := range e.servers {
+		o.Listeners = append(o.Listeners, control.ListenerName(server.local))
+	}
+	return o
 }
 
 func (e *Engine) stopInspection() {

@@ -26,7 +26,7 @@ type captureFlags struct {
 func newCaptureCommand() *cobra.Command {
 	var f captureFlags
 	cmd := &cobra.Command{
-		Use:   "capture --iface IF -w FILE",
+		Use:   "capture -w FILE",
 		Short: "Write a running engine's frames, in both directions, as pcapng",
 		Long: "Capture until Ctrl-C, or until the engine stops. The engine never waits for the capture:\n" +
 			"frames for which there was no room are counted as missed.",

@@ -21,7 +21,7 @@ func newConnsCommand() *cobra.Command {
 		brief, asJSON bool
 	)
 	cmd := &cobra.Command{
-		Use:   "conns --iface IF",
+		Use:   "conns",
 		Short: "List a running engine's connections, like ss -tani",
 		Long: "List the listeners, connections, unfinished handshakes and TIME-WAIT entries of the engine\n" +
 			"on an interface. Windows and queues are in bytes, and times in milliseconds.",

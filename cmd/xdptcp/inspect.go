@@ -18,16 +18,30 @@ type inspectFlags struct {
 
 func (f *inspectFlags) register(cmd *cobra.Command) {
 	cmd.Flags().SortFlags = false
-	addInterfaceFlag(cmd, &f.iface)
+	addEngineFlag(cmd, &f.iface)
 	cmd.Flags().Var(appending(&f.filter.Hosts, "IP", parseHost), "host", "only with this address or prefix at either end (repeatable)")
 	cmd.Flags().Var(appending(&f.filter.Ports, "PORT", parsePortNumber), "port", "only with this port at either end (repeatable)")
 }
 
 func (f *inspectFlags) dial() (*control.Client, error) {
-	if f.iface == "" {
-		return nil, errNoInterface
+	if err := findEngine(&f.iface); err != nil {
+		return nil, err
 	}
 	return control.Dial(f.iface)
+}
+
+// addEngineFlag is the --iface of the commands that speak to a running engine.
+func addEngineFlag(cmd *cobra.Command, iface *string) {
+	addInterfaceFlag(cmd, iface)
+	cmd.Flag("iface").Usage = "any interface `IF` of the engine (default: the first of the only engine)"
+}
+
+// findEngine fills in an --iface that was left out.
+func findEngine(iface *string) (err error) {
+	if *iface == "" {
+		*iface, err = control.Find()
+	}
+	return err
 }
 
 func parseHost(text string) (netip.Prefix, error) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http"
 	"os"
 	"os/signal"
 	"sync/atomic"
@@ -114,6 +115,13 @@ func (n *node) readiness() error {
 // readyOnlyIf makes /readyz fail while condition does. It may be called from
 // any goroutine, and so may condition be.
 func (n *node) readyOnlyIf(condition func() error) { n.readyIf.Store(&condition) }
+
+// showPage serves the page at / of the metrics address, if there is one.
+func (n *node) showPage(page http.Handler) {
+	if n.telemetry != nil {
+		n.telemetry.ShowPage(page)
+	}
+}
 
 // ready tells /readyz and systemd that the listeners are open. It also ends a reload.
 func (n *node) ready() {

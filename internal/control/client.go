@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -37,7 +38,7 @@ func Dial(name string) (*Client, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot list the local sockets: mount /proc: %w", err)
 	}
-	failure := fmt.Errorf("no engine can be inspected on %s: start one with inspection on, or enter its network namespace", name)
+	var failure error
 	for _, address := range addresses {
 		c, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: address})
 		if err != nil {
@@ -48,10 +49,23 @@ func Dial(name string) (*Client, error) {
 			return &Client{PID: int(peer.Pid), conn: c, in: gob.NewDecoder(c), patience: answerWithin}, nil
 		}
 		if c.Close(); err == nil {
-			failure = fmt.Errorf("cannot verify that process %d of user %d is the engine on %s: run this as root or as the engine's user", peer.Pid, peer.Uid, name)
+			failure = fmt.Errorf("%w that process %d of user %d is the engine on %s: run this as root or as the engine's user", errUnverified, peer.Pid, peer.Uid, name)
 		}
 	}
+	if failure == nil {
+		failure = errNoEngine(name)
+	}
 	return nil, failure
+}
+
+var errUnverified = errors.New("cannot verify")
+
+func errNoEngine(name string) error {
+	cure := "start one with inspection on, or enter its network namespace"
+	if others := slices.DeleteFunc(inspectable(), func(other string) bool { return other == name }); len(others) > 0 {
+		cure = "choose from " + strings.Join(others, ", ") + ", or " + cure
+	}
+	return fmt.Errorf("no engine can be inspected on %s: %s", name, cure)
 }
 
 // listening returns the names of the listening unix sockets that have the prefix.

@@ -35,6 +35,19 @@ func (w *table) Survey(from, n int, visit func(tcb.Status)) (int, error) {
 	return end % w.size, nil
 }
 
+// onInterfaces is an engine that has these.
+type onInterfaces []string
+
+func (onInterfaces) Status() Status { return Status{Queues: 3} }
+
+func (names onInterfaces) Overview() *Overview {
+	var o Overview
+	for _, name := range names {
+		o.Interfaces = append(o.Interfaces, Interface{Name: name})
+	}
+	return &o
+}
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -44,7 +57,7 @@ func must(t *testing.T, err error) {
 
 func listen(t *testing.T, ns *lab.Namespace, w Worker) (s *Server) {
 	must(t, ns.Do(func() (err error) {
-		s, err = Listen(loopback, []Worker{w}, func() Status { return Status{Queues: 3} })
+		s, err = Listen(loopback, []Worker{w}, onInterfaces{"lo"})
 		return err
 	}))
 	t.Cleanup(s.Close)

@@ -1,5 +1,6 @@
-// Package control lets the commands conns, capture and doctor look into a
-// running engine, whichever program it is part of.
+// Package control lets commands such as status, conns and capture look into a
+// running engine, whichever program it is part of. The program may answer
+// questions of its own there, each of which is a [Topic].
 //
 // An engine listens on an abstract unix socket for each interface. Such a socket
 // belongs to the network namespace and goes with the process. Since anyone may
@@ -11,39 +12,56 @@
 package control
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-func namePrefix(ifindex int) string { return fmt.Sprintf("@xdptcp/%d/", ifindex) }
+const nameRoot = "@xdptcp/"
+
+func namePrefix(ifindex int) string { return fmt.Sprintf("%s%d/", nameRoot, ifindex) }
 
 type command string
 
 const (
-	commandConns   command = "conns"
-	commandCapture command = "capture"
-	commandStatus  command = "status"
+	commandConns    command = "conns"
+	commandCapture  command = "capture"
+	commandStatus   command = "status"
+	commandOverview command = "overview"
+	commandTopic    command = "topic"
 )
 
 // unknownCommand begins a refusal by which clients tell an earlier version.
 const unknownCommand = "the engine does not know %q"
 
+// ErrEarlierVersion is the answer of an engine from before there was such a request.
+var ErrEarlierVersion = errors.New("the engine is of an earlier version, which does not know this request: restart it with this xdptcp")
+
+func (r *reply) refuses(c command) bool {
+	return strings.HasPrefix(r.Error, fmt.Sprintf(unknownCommand, c))
+}
+
 type request struct {
 	Command    command
 	Filter     Filter
 	SnapLength int
+	Topic      string
+	Body       []byte
 }
 
 type reply struct {
-	Conns  []Conn
-	Frames []Frame
-	Missed uint64 // frames since the previous reply
-	Status *Status
+	Conns    []Conn
+	Frames   []Frame
+	Missed   uint64 // frames since the previous reply
+	Status   *Status
+	Overview *Overview
+	Body     []byte
 
 	Last  bool
 	Error string
@@ -129,9 +147,17 @@ func connOf(s *tcb.Status, worker int) Conn {
 		c.Remote, c.Worker = "", -1
 	}
 	if !s.Local.Addr().IsValid() {
-		c.Local = fmt.Sprintf("*:%d", s.Local.Port())
+		c.Local = ListenerName(s.Local)
 	}
 	return c
+}
+
+// ListenerName writes a listener for both families, which has no address, as *:80.
+func ListenerName(local netip.AddrPort) string {
+	if !local.Addr().IsValid() {
+		return fmt.Sprintf("*:%d", local.Port())
+	}
+	return local.String()
 }
 
 // Frame is a captured Ethernet frame.

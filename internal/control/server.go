@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -37,11 +39,18 @@ type Worker interface {
 	SetTap(t *Tap, on bool) error
 }
 
+// Engine is the engine as one interface's server sees it. Its methods answer
+// even while a worker is stuck.
+type Engine interface {
+	Status() Status
+	Overview() *Overview
+}
+
 // Server answers for one interface.
 type Server struct {
 	listener *net.UnixListener
 	workers  []Worker
-	status   func() Status
+	engine   Engine
 	slots    chan struct{}
 	closed   context.Context
 	close    context.CancelFunc
@@ -49,12 +58,12 @@ type Server struct {
 }
 
 // Listen starts a server in the network namespace of the calling thread.
-func Listen(ifindex int, workers []Worker, status func() Status) (*Server, error) {
+func Listen(ifindex int, workers []Worker, engine Engine) (*Server, error) {
 	ln, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: namePrefix(ifindex) + rand.Text()})
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{listener: ln, workers: workers, status: status, slots: make(chan struct{}, maxSessions)}
+	s := &Server{listener: ln, workers: workers, engine: engine, slots: make(chan struct{}, maxSessions)}
 	s.closed, s.close = context.WithCancel(context.Background())
 	s.running.Go(s.accept)
 	return s, nil
@@ -77,13 +86,14 @@ func (s *Server) accept() {
 			}
 			continue
 		}
-		if peer, err := peerOf(c); err != nil || !isRootOrUs(peer) {
+		peer, err := peerOf(c)
+		if err != nil || !isRootOrUs(peer) {
 			refuse(c, errNotAllowed)
 			continue
 		}
 		select {
 		case s.slots <- struct{}{}:
-			s.running.Go(func() { s.serve(c); <-s.slots })
+			s.running.Go(func() { s.serve(c, peer); <-s.slots })
 		default:
 			refuse(c, fmt.Errorf("the engine is being inspected %d times already: end another conns or capture", maxSessions))
 		}
@@ -98,7 +108,7 @@ func refuse(c *net.UnixConn, why error) {
 	c.Close()
 }
 
-func (s *Server) serve(c *net.UnixConn) {
+func (s *Server) serve(c *net.UnixConn, peer *unix.Ucred) {
 	defer c.Close()
 	var req request
 	_ = c.SetReadDeadline(time.Now().Add(10 * patience))
@@ -115,6 +125,10 @@ func (s *Server) serve(c *net.UnixConn) {
 		err = s.capture(c, out, &req)
 	case commandStatus:
 		err = s.sendStatus(out)
+	case commandOverview:
+		err = out.Encode(reply{Overview: s.engine.Overview()})
+	case commandTopic:
+		err = answerTopic(out, peer, &req)
 	default:
 		err = fmt.Errorf(unknownCommand+": use the xdptcp of its own version", req.Command)
 	}

@@ -3,8 +3,6 @@ package control
 import (
 	"encoding/gob"
 	"errors"
-	"fmt"
-	"strings"
 	"time"
 
 	"github.com/xdptcp/xdptcp/tcb"
@@ -29,7 +27,7 @@ var ErrNoStatus = errors.New("it is of an earlier version, which does not report
 
 // sendStatus answers before it turns to the workers, as one may be stuck.
 func (s *Server) sendStatus(out *gob.Encoder) error {
-	status := s.status()
+	status := s.engine.Status()
 	status.Workers = len(s.workers)
 	if err := out.Encode(reply{Status: &status}); err != nil {
 		return err
@@ -47,7 +45,7 @@ func (c *Client) Status() (*Status, error) {
 	c.patience = min(c.patience, statusWithin)
 	r, err := c.ask(request{Command: commandStatus})
 	switch {
-	case strings.HasPrefix(r.Error, fmt.Sprintf(unknownCommand, commandStatus)):
+	case r.refuses(commandStatus):
 		return nil, ErrNoStatus
 	case err != nil:
 		return nil, err

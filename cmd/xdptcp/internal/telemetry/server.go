@@ -27,6 +27,7 @@ type Config struct {
 // Server is a running HTTP server.
 type Server struct {
 	http *http.Server
+	mux  *http.ServeMux
 	addr net.Addr
 }
 
@@ -47,7 +48,7 @@ func Listen(address string, cfg Config) (*Server, error) {
 		mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	s := &Server{addr: ln.Addr(), http: &http.Server{
+	s := &Server{mux: mux, addr: ln.Addr(), http: &http.Server{
 		Handler: mux, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
 		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute,
 	}}
@@ -68,6 +69,9 @@ func check(f func() error) http.HandlerFunc {
 		fmt.Fprintln(w, "ok")
 	}
 }
+
+// ShowPage serves the page at /, to GET and HEAD. It may be called once.
+func (s *Server) ShowPage(page http.Handler) { s.mux.Handle("GET /{$}", page) }
 
 // Addr returns the address, with the port that was picked if it was zero.
 func (s *Server) Addr() net.Addr { return s.addr }
