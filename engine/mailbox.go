@@ -25,6 +25,8 @@ type mailbox struct {
 
 	mu        sync.Mutex
 	letters   []letter
+	runs      uint64          // functions ever posted
+	wakes     map[Conn]uint64 // those in letters, each with runs as it was then
 	newLinks  bool
 	stopCause error // once set, nothing more is accepted
 	eventFD   int
@@ -57,11 +59,26 @@ func (m *mailbox) close() {
 func (m *mailbox) post(l letter) error {
 	m.mu.Lock()
 	err := m.stopCause
-	if err == nil {
+	if err == nil && !m.repeats(l) {
 		m.letters = append(m.letters, l)
 	}
 	m.unlockAndSignal()
 	return err
+}
+
+// repeats reports whether l wakes a connection that is to be woken anyway. A
+// function posted in between makes it new, as it may be the reason for the wake.
+func (m *mailbox) repeats(l letter) bool {
+	switch {
+	case l.run != nil:
+		m.runs++
+	case l.serve == nil:
+		if runs, ok := m.wakes[l.wake]; ok && runs == m.runs {
+			return true
+		}
+		m.wakes[l.wake] = m.runs
+	}
+	return false
 }
 
 func (m *mailbox) linksChanged() {
@@ -118,6 +135,9 @@ func (m *mailbox) take(spare []letter) (letters []letter, newLinks bool, stopCau
 	defer m.mu.Unlock()
 	letters, newLinks = m.letters, m.newLinks
 	m.letters, m.newLinks = spare, false
+	for i := 0; len(m.wakes) > 0; i++ { // clear would take as long as the largest burst ever
+		delete(m.wakes, letters[i].wake)
+	}
 	m.waiting.Store(false)
 	return letters, newLinks, m.stopCause
 }

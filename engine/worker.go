@@ -77,6 +77,7 @@ type Worker struct {
 func newWorker(e *Engine, index, cpu, links int, cfg tcb.Config) *Worker {
 	w := &Worker{engine: e, index: index, cpu: cpu, port: e.layer.Port(index), targets: map[link.Remote]*target{}}
 	w.bindings.byKey = map[bindingKey]*binding{}
+	w.mail.wakes = map[Conn]uint64{}
 	w.links = make([]metrics.Link, links, links+linksInAPage)
 	if len(e.circle) > 1 {
 		w.directory = &e.circle[index]
