@@ -61,6 +61,8 @@ type Worker struct {
 	panics  panicLog
 	streams *streams // nil until the first Listen or DialContext
 
+	callbacks
+
 	unpinned unix.CPUSet
 
 	shutdown shutdown
