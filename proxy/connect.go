@@ -112,7 +112,7 @@ func (r *relay) connected(c engine.Conn) {
 	if s.phase != connecting {
 		return
 	}
-	line := appendHeader(r.scratch[:0], s.view.SendProxy, &s.ends)
+	line := appendHeader(r.scratch[:0], s.view.Backends[0].SendProxy, &s.ends)
 	if len(line) > 0 {
 		if n, _ := c.Send(line); n < len(line) { // out of memory
 			_ = c.Abort()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync/atomic"
 
@@ -48,8 +49,8 @@ type checker struct {
 }
 
 func planCheck(b *backend) checkPlan {
-	settings := b.pool.settings
-	plan := checkPlan{Check: settings.Check, locals: settings.LocalAddresses}
+	settings := b.settings
+	plan := checkPlan{Check: *settings.Check, locals: b.pool.settings.LocalAddresses}
 	plan.to = netip.AddrPortFrom(b.addr.Addr(), cmp.Or(plan.Port, b.addr.Port()))
 	if plan.Type == config.HTTPCheck {
 		plan.request = fmt.Sprintf("%sGET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: xdptcp-check\r\nConnection: close\r\n\r\n",
@@ -61,13 +62,13 @@ func planCheck(b *backend) checkPlan {
 // arrangeCheck leaves a checker running whose plan is the same, so that frequent
 // reloads do not keep a backend from falling.
 func (p *Proxy) arrangeCheck(b *backend) {
-	wanted := b.listed && b.pool.settings.Check.Type != config.NoCheck
+	wanted := b.listed && b.settings.Check.Type != config.NoCheck
 	var plan checkPlan
 	if wanted {
 		plan = planCheck(b)
 	}
 	if k := b.checker; k != nil {
-		if k.Check == plan.Check && k.request == plan.request && slices.Equal(k.locals, plan.locals) {
+		if reflect.DeepEqual(k.Check, plan.Check) && k.request == plan.request && slices.Equal(k.locals, plan.locals) {
 			return
 		}
 		k.stopped.Store(true)

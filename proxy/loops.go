@@ -25,10 +25,11 @@ type inwardHop struct {
 // inwardHops asks the engine which addresses are the host's, as a file cannot tell.
 func (p *Proxy) inwardHops(c *config.Config, answers map[string]answer) []inwardHop {
 	var hops []inwardHop
+	listeners := c.Listeners()
 	for _, pl := range c.Pools {
 		for addr := range addressesOf(pl, answers) {
-			if i := slices.IndexFunc(c.Frontends, func(f *config.Frontend) bool { return f.Covers(addr) }); i >= 0 {
-				hops = append(hops, inwardHop{hop{pl.Name, addr}, c.Frontends[i]})
+			if f := listeners.At(addr); f != nil {
+				hops = append(hops, inwardHop{hop{pl.Name, addr}, f})
 			}
 		}
 	}

@@ -22,31 +22,40 @@ func sample(t testing.TB) string {
 
 func sampleConfig() *Config {
 	ip, prefix, addr := netip.MustParseAddr, netip.MustParsePrefix, netip.MustParseAddrPort
+	const second = time.Second
+	plain, http := defaultCheck(), defaultCheck()
+	http.Type, http.Interval, http.Timeout, http.Rise, http.Fall = HTTPCheck, second, 750*time.Millisecond, 4, 5
+	http.Port, http.Path, http.Host = 8081, "/health", "www.example"
+	database, web := Shared{SendProxy: NoProxy, Check: &plain}, Shared{SendProxy: ProxyV2, Check: &http}
 	return &Config{
 		Process:    Process{Interfaces: []string{"eth0", "eth1"}, CPUs: "2-3", Metrics: "127.0.0.1:9464"},
-		DrainDelay: 2 * time.Second, DrainTimeout: 45 * time.Second, ConnectionLog: "/var/log/xdptcp/connections.json",
+		DrainDelay: 2 * second, DrainTimeout: 45 * second, ConnectionLog: "/var/log/xdptcp/connections.json",
 		Frontends: []*Frontend{{
 			Name: "database", Listen: []netip.AddrPort{addr("192.0.2.1:5432")}, Pool: "database",
 			Allow: []netip.Prefix{prefix("192.0.2.0/24")}, Deny: []netip.Prefix{}, AcceptProxyFrom: []netip.Prefix{},
-			IdleTimeout: time.Hour, HalfClosedTimeout: time.Minute,
+			IdleTimeout: time.Hour, HalfClosedTimeout: time.Minute, ProxyHeaderTimeout: 5 * second, HelloTimeout: 5 * second,
 		}, {
 			Name: "web", Listen: []netip.AddrPort{netip.AddrPortFrom(netip.Addr{}, 80), addr("[2001:db8::1]:8080")}, Pool: "web",
 			MaxConnections: 100000, Allow: []netip.Prefix{}, Deny: []netip.Prefix{prefix("203.0.113.0/24"), prefix("2001:db8:bad::/48")},
-			AcceptProxyFrom: []netip.Prefix{prefix("198.51.100.7/32")}, IdleTimeout: 5 * time.Minute, HalfClosedTimeout: 30 * time.Second,
+			AcceptProxyFrom: []netip.Prefix{prefix("198.51.100.7/32")}, IdleTimeout: 5 * time.Minute, HalfClosedTimeout: 30 * second,
+			ProxyHeaderTimeout: 5 * second, HelloTimeout: 5 * second,
 		}},
 		Pools: []*Pool{{
-			Name: "database", Balance: Maglev, ConnectTimeout: 2 * time.Second, ResolveInterval: 30 * time.Second, SendProxy: NoProxy,
-			Backends:       []Backend{{IP: ip("192.0.2.20"), Port: 5432, Weight: 1}, {IP: ip("192.0.2.21"), Port: 5432, Weight: 1}},
-			LocalAddresses: []netip.Addr{}, Check: Check{TCPCheck, 2 * time.Second, 2 * time.Second, 2, 3, 0, "/", ""},
-		}, {
-			Name: "web", Balance: LeastConnections, ConnectTimeout: 500 * time.Millisecond, SlowStart: 20 * time.Second,
-			ResolveInterval: 10 * time.Second, SendProxy: ProxyV2, LocalAddresses: []netip.Addr{ip("192.0.2.2"), ip("192.0.2.3")},
+			Name: "database", Balance: Maglev, ConnectTimeout: 2 * second, ResolveInterval: 30 * second, LocalAddresses: []netip.Addr{},
+			AllBackups: true, Retries: 3, RetryPause: second / 2, QueueTimeout: 5 * second,
 			Backends: []Backend{
-				{Host: "app.example", Port: 8080, Weight: 1},
-				{IP: ip("192.0.2.10"), Port: 8080, Weight: 3, MaxConnections: 5000},
-				{IP: ip("2001:db8::10"), Port: 8080, Weight: 1, Backup: true},
+				{Endpoint: Endpoint{IP: ip("192.0.2.20"), Port: 5432}, Weight: 1, MaxAddresses: 256, Shared: database},
+				{Endpoint: Endpoint{IP: ip("192.0.2.21"), Port: 5432}, Weight: 1, MaxAddresses: 256, Shared: database},
 			},
-			Check: Check{HTTPCheck, time.Second, 750 * time.Millisecond, 4, 5, 8081, "/health", "www.example"},
+		}, {
+			Name: "web", Balance: LeastConnections, ConnectTimeout: 500 * time.Millisecond, SlowStart: 20 * second,
+			ResolveInterval: 10 * second, LocalAddresses: []netip.Addr{ip("192.0.2.2"), ip("192.0.2.3")},
+			AllBackups: true, Retries: 3, RetryPause: second / 2, QueueTimeout: 5 * second,
+			Backends: []Backend{
+				{Endpoint: Endpoint{Host: "app.example", Port: 8080}, Weight: 1, MaxAddresses: 256, Shared: web},
+				{Endpoint: Endpoint{IP: ip("192.0.2.10"), Port: 8080}, Weight: 3, MaxConnections: 5000, MaxAddresses: 256, Shared: web},
+				{Endpoint: Endpoint{IP: ip("2001:db8::10"), Port: 8080}, Weight: 1, Backup: true, MaxAddresses: 256, Shared: web},
+			},
 		}},
 	}
 }
@@ -77,8 +86,19 @@ func TestShippedExamplesAreValid(t *testing.T) {
 	if _, err := Load("../../../deploy/xdptcp.toml"); err != nil {
 		t.Error(err)
 	}
-	if manual, err := os.ReadFile("../../../docs/proxy.md"); err != nil || !strings.Contains(string(manual), sample(t)) {
-		t.Errorf("the manual's example is not the tested one: %v", err)
+	manual, err := os.ReadFile("../../../docs/proxy.md")
+	examples := strings.Split(string(manual), "```toml\n")[1:]
+	if len(examples) == 0 {
+		t.Fatalf("the manual has no example: %v", err)
+	}
+	for _, example := range examples {
+		example, _, _ = strings.Cut(example, "```")
+		if !strings.HasPrefix(example, "version") {
+			example = "version = 1\n" + example
+		}
+		if _, err := Parse("proxy.md", []byte(example)); err != nil {
+			t.Error(err)
+		}
 	}
 }
 
@@ -97,7 +117,7 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{`pool = "web"`, `pool = "www"`, `f:11: frontend.web.pool: "www": there is no such pool`},
 		{`idle_timeout = "5m"`, `congestion = "vegas"`, `f:15: frontend.web.congestion: "vegas": choose one of cubic, bbr, reno`},
 		{`"5m"`, `"300"`, `f:15: frontend.web.idle_timeout: "300": give a duration such as`},
-		{`"192.0.2.1:5432"`, `"192.0.2.1:80"`, `f:10: frontend.web.listen[1]: ":80": frontend database listens on 192.0.2.1:80 already`},
+		{`"192.0.2.1:5432"`, `"*:70-90"`, `f:10: frontend.web.listen[1]: ":80": frontend database listens on :80 already`},
 		{"203.0.113.0/24", "203.0.113.9/24", `f:13: frontend.web.deny[1]: "203.0.113.9/24": it has host bits set: write "203.0.113.0/24"`},
 		{`["192.0.2.0/24"]`, "[]", "f:21: frontend.database.allow: an empty list could mean everyone or nobody"},
 		{"[frontend.database]", `[frontend."a\nb"]`, `f:18: frontend."a\nb": use a name of up to 64`},

@@ -14,6 +14,8 @@ type document struct {
 	name  string
 	lines map[keyPath]int
 	err   error
+
+	onDisk bool // so that the files which it names are to be read too
 }
 
 // node is a value of the decoded file, which is nil if its key is absent.
@@ -52,6 +54,27 @@ func (n node) keys() []string {
 		n.fail("not a table: start it with [%s] and give its keys below", n.path)
 	}
 	return slices.Sorted(maps.Keys(table))
+}
+
+func (n node) isTable() bool {
+	_, ok := n.value.(map[string]any)
+	return ok
+}
+
+func (n node) table(example string) {
+	if !n.isTable() {
+		n.fail("not a table: write it like %s", example)
+	}
+}
+
+// exactlyOne returns which of the keys the table has.
+func (n node) exactlyOne(keys ...string) string {
+	given := slices.DeleteFunc(n.keys(), func(key string) bool { return !slices.Contains(keys, key) })
+	if len(given) != 1 {
+		n.fail("give exactly one of %s", strings.Join(keys, ", "))
+		return ""
+	}
+	return given[0]
 }
 
 // only comes before the keys are read: a misspelt key explains a missing one.
@@ -105,6 +128,29 @@ func (n node) number(to *int, least, most int) {
 		*to = int(v)
 	} else if n.value != nil {
 		n.fail("give a whole number from %d to %d, without quotes", least, most)
+	}
+}
+
+func (n node) ranges(to *Ranges, least, most int) {
+	if n.value == nil {
+		return
+	}
+	list(n.required("a number"), (*[]Range)(to), func(item node) Range {
+		r, ok := parseRange(fmt.Sprint(item.value), least, most)
+		if !ok {
+			item.fail(`give a number from %d to %d, or a range such as "200-299"`, least, most)
+		}
+		return r
+	})
+}
+
+// list replaces *to if the key is there.
+func list[T any](n node, to *[]T, read func(item node) T) {
+	if n.value != nil {
+		*to = nil
+	}
+	for _, item := range n.items() {
+		*to = append(*to, read(item))
 	}
 }
 

@@ -15,24 +15,24 @@ import (
 // maxFileSize has room for some ten thousand backends.
 const maxFileSize = 1 << 20
 
-func readFile(path string) ([]byte, error) {
+func readFile(path, kind string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return nil, unreadable(path, err)
+		return nil, unreadable(path, kind, err)
 	}
 	defer f.Close()
 	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
 	if err != nil {
-		return nil, unreadable(path, err)
+		return nil, unreadable(path, kind, err)
 	}
 	return data, nil
 }
 
-func unreadable(path string, err error) error {
+func unreadable(path, kind string, err error) error {
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
-	return fmt.Errorf("%s: %w: give the path of a configuration file that this user can read", path, err)
+	return fmt.Errorf("%s: %w: give the path of a %s that this user can read", path, err, kind)
 }
 
 // decode returns a file as UTF-8 without a byte-order mark and with LF line ends.

@@ -3,9 +3,8 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,9 +13,11 @@ import (
 	"github.com/xdptcp/xdptcp/engine"
 )
 
+const nameCure = "use a name of up to 64 letters, digits, dots, dashes and underscores"
+
 var (
 	namePattern = regexp.MustCompile(`^[\pL\pN_.-]{1,64}$`)
-	hostPattern = regexp.MustCompile(`^([A-Za-z0-9_][A-Za-z0-9_-]{0,62}\.)*[A-Za-z0-9_-]*[A-Za-z][A-Za-z0-9_-]*\.?$`)
+	daysPattern = regexp.MustCompile(`^(\d{1,3}(?:\.\d+)?)d(\d.*)?$`)
 	cpusPattern = regexp.MustCompile(`^\d+(-\d+)?(,\d+(-\d+)?)*$`)
 	wordPattern = regexp.MustCompile(`^[!-~]+$`)
 )
@@ -45,9 +46,13 @@ func parseCongestion(text string) (*engine.Congestion, error) {
 }
 
 func parseDuration(text string) (time.Duration, error) {
+	if parts := daysPattern.FindStringSubmatch(text); parts != nil {
+		days, _ := strconv.ParseFloat(parts[1], 64)
+		text = fmt.Sprintf("%fh%s", 24*days, parts[2])
+	}
 	d, err := time.ParseDuration(text)
 	if err != nil || d < 0 || d > 10000*time.Hour {
-		return 0, errors.New(`give a duration such as "500ms", "30s" or "2h"`)
+		return 0, errors.New(`give a duration such as "500ms", "30s", "2h" or "1d"`)
 	}
 	return d, nil
 }
@@ -61,95 +66,59 @@ func parsePeriod(text string) (time.Duration, error) {
 }
 
 func parsePath(text string) (string, error) {
-	if !strings.HasPrefix(text, "/") || !wordPattern.MatchString(text) {
+	if text != "*" && !strings.HasPrefix(text, "/") && !strings.Contains(text, "://") || !wordPattern.MatchString(text) {
 		return "", errors.New(`give a path such as "/health", with spaces and other characters percent-encoded`)
 	}
 	return text, nil
 }
 
-func parseIP(text string) (netip.Addr, error) {
-	ip, err := netip.ParseAddr(text)
-	switch ip = ip.Unmap(); {
-	case err != nil || ip.Zone() != "":
-		return ip, errors.New(`give an IP address such as "192.0.2.1" or "2001:db8::1"`)
-	case ip.IsMulticast() || ip.IsUnspecified():
-		return ip, errors.New("give the address of one host")
-	}
-	return ip, nil
-}
+func anyText(text string) (string, error) { return text, nil }
 
-func parsePrefix(text string) (netip.Prefix, error) {
-	p, err := netip.ParsePrefix(text)
-	if ip, ipErr := netip.ParseAddr(text); ipErr == nil {
-		p, err = ip.Prefix(ip.BitLen())
-	}
-	switch {
-	case err != nil:
-		return p, errors.New(`give a network such as "192.0.2.0/24" or "2001:db8::/32", or one address`)
-	case p.Addr().Is4In6():
-		return p, errors.New("write an IPv4 network in the IPv4 form")
-	case p != p.Masked():
-		return p, fmt.Errorf("it has host bits set: write %q or %q", p.Masked(), p.Addr())
-	}
-	return p, nil
-}
-
-func splitPort(text string) (host string, port uint16, ok bool) {
-	host, digits, err := net.SplitHostPort(text)
-	n, portErr := strconv.ParseUint(digits, 10, 16)
-	return host, uint16(n), err == nil && portErr == nil && n != 0
-}
-
-func parseListen(text string) (netip.AddrPort, error) {
-	host, port, ok := splitPort(text)
-	if !ok {
-		return netip.AddrPort{}, errors.New(`give an address such as ":80", "192.0.2.1:80" or "[2001:db8::1]:80"`)
-	}
-	if host == "" || host == "0.0.0.0" || host == "::" { // as for net.Listen, each means both families
-		return netip.AddrPortFrom(netip.Addr{}, port), nil
-	}
-	ip, err := parseIP(host)
-	return netip.AddrPortFrom(ip, port), err
-}
-
-func parseMetrics(text string) (string, error) {
-	if _, _, ok := splitPort(text); !ok {
-		return "", errors.New(`give an address such as "127.0.0.1:9464"`)
+func someText(text string) (string, error) {
+	if text == "" {
+		return "", errors.New("give at least one character")
 	}
 	return text, nil
 }
 
-func parseBackend(text string) (Backend, error) {
-	host, port, ok := splitPort(text)
-	b := Backend{Port: port, Weight: 1}
+func parseRegexp(text string) (*regexp.Regexp, error) {
+	r, err := regexp.Compile(text)
+	if bad, ok := errors.AsType[*syntax.Error](err); ok {
+		err = fmt.Errorf("%v: give a regular expression in RE2's syntax", bad.Code)
+	}
+	return r, err
+}
+
+func parseInterface(text string) (string, error) {
 	switch {
-	case !ok || host == "":
-		return b, errors.New(`give a host and port such as "192.0.2.1:80", "[2001:db8::1]:80" or "app.example:80"`)
-	case strings.EqualFold(host, "localhost"):
-		host = "127.0.0.1"
-	case hostPattern.MatchString(host):
-		b.Host = strings.ToLower(host)
-		return b, nil
+	case strings.ContainsAny(text, ",;"):
+		return "", errors.New(`give each interface its own quotes, as in ["eth0", "eth1"]`)
+	case !wordPattern.MatchString(text) || strings.Contains(text, "/"):
+		return "", errors.New(`give the name of an interface, such as "eth0", or a list such as ["eth0", "eth1"]`)
 	}
-	var err error
-	b.IP, err = parseIP(host)
-	return b, err
+	return text, nil
 }
 
-// ListenText returns an address of Frontend.Listen as net.Listen takes it.
-func ListenText(a netip.AddrPort) string {
-	if !a.Addr().IsValid() {
-		return ":" + strconv.Itoa(int(a.Port()))
+// Range includes both ends.
+type Range struct{ First, Last int }
+
+// Ranges are a set of ports or statuses.
+type Ranges []Range
+
+// Contain reports whether any of the ranges has n.
+func (rs Ranges) Contain(n int) bool {
+	return slices.ContainsFunc(rs, func(r Range) bool { return r.First <= n && n <= r.Last })
+}
+
+func parseRange(text string, least, most int) (Range, bool) {
+	from, to, isRange := strings.Cut(text, "-")
+	if !isRange {
+		to = from
 	}
-	return a.String()
-}
-
-func overlap(a, b netip.AddrPort) bool {
-	return a.Port() == b.Port() && (a.Addr() == b.Addr() || !a.Addr().IsValid() || !b.Addr().IsValid())
-}
-
-func (b *Backend) sameServer(other Backend) bool {
-	return b.Host == other.Host && b.IP == other.IP && b.Port == other.Port
+	first, err := strconv.ParseUint(from, 10, 16)
+	last, lastErr := strconv.ParseUint(to, 10, 16)
+	r := Range{int(first), int(last)}
+	return r, err == nil && lastErr == nil && least <= r.First && r.First <= r.Last && r.Last <= most
 }
 
 func parseZeroCopy(text string) (engine.ZeroCopyMode, error) {
