@@ -60,6 +60,15 @@ func (w *Worker) receive() (total int) {
 	return total
 }
 
+func (w *Worker) backlogged() bool {
+	for i := range w.inputs {
+		if w.inputs[i].Waiting() > rxBatch {
+			return true
+		}
+	}
+	return false
+}
+
 func (w *Worker) mayCatchUp(taken int) bool {
 	return taken < rxCatchUp && w.stack.RepliesWaiting() < rxBatch
 }
@@ -72,7 +81,12 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 	counters := &w.links[in.Link]
 	w.stack.Prefetch(w.frames[:n])
 	w.in.Link = in.Link
+	arrived := 0
 	for _, frame := range w.frames[:n] {
+		if arrived += len(frame); arrived > queuedAtOnce {
+			w.drainRelays()
+			arrived = len(frame)
+		}
 		if w.queued+len(frame) > queuedAtOnce {
 			w.transmit()
 		}
@@ -81,6 +95,18 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 	in.Release()
 	counters.Batches[bits.Len(uint(n-1))]++
 	return n
+}
+
+// drainRelays lets a relay that has fallen behind pass on twice what has just arrived.
+// With one send queue's worth a turn it would stay behind for good, and every byte
+// would be copied through its receive queue.
+func (w *Worker) drainRelays() {
+	for range 2 {
+		if w.transmit(); w.stack.Deadline() > w.now {
+			return
+		}
+		w.stack.Advance(w.now)
+	}
 }
 
 func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics.Link) {

@@ -31,6 +31,10 @@ type Config struct {
 	// Track, if set, learns when the stack starts and stops holding state for
 	// an incoming flow.
 	Track func(flow *seg.Flow, held bool)
+
+	// Backlogged, if set, reports that segments are queueing for Input. Receive
+	// windows then do not grow with that delay.
+	Backlogged func() bool
 }
 
 // Limits bound the memory of a [Stack]. At a limit new work is refused and

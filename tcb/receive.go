@@ -15,6 +15,13 @@ const (
 	shortAckDelay = time.Millisecond
 )
 
+// While the stack is backlogged, a receive buffer is sized for the least round trip,
+// but no smaller than these make it.
+const (
+	busyBuffer   = 256 << 10
+	shortestPath = 50 * time.Microsecond
+)
+
 func (s *Stack) startReceiving(c *conn, irs seg.Seq) {
 	c.rcvNxt = irs.Add(1)
 	c.lastAckSent, c.rcvMark = c.rcvNxt, c.rcvNxt
@@ -249,6 +256,14 @@ func (s *Stack) tuneReceiveBuffer(c *conn, in *seg.Segment) {
 		grown = max(grown, s.initialBuffer) // what pressure had taken comes back
 	}
 	c.rcvMark, c.rcvMarkAt = c.rcvNxt, s.now
+	if c.rcvBuf >= busyBuffer && s.cfg.Backlogged != nil && s.cfg.Backlogged() {
+		// The wait at our own door is then part of the round trip. A buffer that grew
+		// with it would lengthen it, until data is out of the cache and the ring overflows.
+		if rtt = max(c.rtt.least.duration(), shortestPath); c.rtt.least > 0 && took > 8*rtt {
+			c.rcvBuf = max(c.rcvBuf/2, busyBuffer)
+			return
+		}
+	}
 	if took <= 2*rtt {
 		grown = max(grown, 2*c.rcvBuf)
 	}

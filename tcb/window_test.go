@@ -236,3 +236,31 @@ func TestReceiveBufferGrowsWithThePath(t *testing.T) {
 		t.Errorf("%d octets are held for a user who does not read", got)
 	}
 }
+
+func TestReceiveBufferIgnoresTheWaitForABackloggedStack(t *testing.T) {
+	const limit = 2 << 20
+	backlogged := false
+	f := fixture{with: scaleOK, mtu: 9000, config: Config{Limits: Limits{ReceiveBuffer: limit}, Backlogged: func() bool { return backlogged }}}
+	nearby := startIn(t, Established, f)
+	c := nearby.s.lookup(nearby.h)
+	c.rtt.least = toRoundTrip(30 * time.Microsecond)
+	if nearby.fillWindows(8, fixtureRTT); c.rcvBuf != limit {
+		t.Fatalf("with no backlog the buffer grew to %d, want %d", c.rcvBuf, limit)
+	}
+	backlogged = true
+	least := uint32(limit)
+	for range 6 {
+		for at := c.rcvMark; c.rcvMark == at; nearby.drain() {
+			nearby.send("<DATA=8000>")
+			nearby.pass(50 * time.Microsecond)
+		}
+		least = min(least, c.rcvBuf)
+	}
+	if got := c.rcvBuf; got != busyBuffer || least != busyBuffer {
+		t.Errorf("behind a backlog the buffer of a peer nearby is %d and was %d, want %d", got, least, busyBuffer)
+	}
+	far := startIn(t, Established, f)
+	if far.fillWindows(8, fixtureRTT); far.s.lookup(far.h).rcvBuf != limit {
+		t.Errorf("behind a backlog the buffer for a long path grew to %d, want %d", far.s.lookup(far.h).rcvBuf, limit)
+	}
+}
