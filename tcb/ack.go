@@ -99,7 +99,7 @@ func (s *Stack) processACK(c *conn, in *seg.Segment) {
 // processOldACK handles an ACK that a later one has overtaken. Its window and ECE
 // are out of date, but it may be the only one to SACK a block or to report a duplicate.
 func (s *Stack) processOldACK(c *conn, in *seg.Segment) {
-	duplicate := in.Ack == c.sndUna && uint32(in.Window)<<c.sndShift == c.sndWnd && c.sndWnd > 0
+	duplicate := in.Ack == c.sndUna && uint32(in.Window)<<c.scales.snd() == c.sndWnd && c.sndWnd > 0
 	if (duplicate || in.NumSACK > 0 && c.has(sackOK)) && (c.sender != 0 || c.flight() > 0) {
 		s.takeFeedback(c, &feedback{in: in, duplicate: duplicate}, false)
 	}
@@ -147,7 +147,7 @@ func (x *sender) isNeedless(c *conn, a *feedback) bool {
 func (c *conn) setSendWindow(in *seg.Segment) {
 	c.sndWnd, c.sndWl1 = uint32(in.Window), in.Seq
 	if in.Flags&seg.SYN == 0 {
-		c.sndWnd <<= c.sndShift
+		c.sndWnd <<= c.scales.snd()
 	}
 	c.maxSndWnd = max(c.maxSndWnd, c.sndWnd)
 }

@@ -106,7 +106,7 @@ func (s *Stack) emitSyn(c *conn) {
 			c.unset(ecnOK) // RFC 3168 §6.1.1.1
 		}
 	}
-	s.makeSyn(out, c.sndUna, c.flags, int(c.linkMTU))
+	s.makeSyn(out, c.sndUna, c.flags, c.scales, int(c.linkMTU))
 	out.Window -= uint16(c.rcvQueue.len) // text on the peer's SYN
 	c.unset(synOwed)
 	c.timerFrom = s.now
@@ -166,7 +166,7 @@ func (s *Stack) hurrySyn(c *conn) {
 func (s *Stack) takeSyn(c *conn, in *seg.Segment) {
 	theirs, shift := offers(in)
 	c.unset(agreed&^theirs | synHurried)
-	c.sndShift, c.peerMSS, c.tsRecent, c.heardAt = shift, offeredMSS(in), in.TSVal, s.now
+	c.scales, c.peerMSS, c.tsRecent, c.heardAt = scalesOf(shift, c.scales.rcv()), offeredMSS(in), in.TSVal, s.now
 	s.startReceiving(c, in.Seq)
 	s.learnPath(c, in)
 	s.updateMSS(c)

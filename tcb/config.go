@@ -61,6 +61,8 @@ const (
 	maxShift  = 14 // RFC 7323 §2.3
 	maxWindow = math.MaxUint16 << maxShift
 	minBuffer = 1024
+
+	mostConnections = 1 << 29
 )
 
 func (cfg *Config) applyDefaults() {
@@ -68,7 +70,7 @@ func (cfg *Config) applyDefaults() {
 	limit := func(v *int, byDefault, least, most int) {
 		*v = min(max(cmp.Or(max(*v, 0), byDefault), least), most)
 	}
-	limit(&l.Connections, 1<<20, 1, 1<<29)
+	limit(&l.Connections, 1<<20, 1, mostConnections)
 	limit(&l.HalfOpen, 1<<14, 1, 1<<29)
 	limit(&l.TimeWait, 1<<18, 1, 1<<29)
 	limit(&l.Orphans, 1<<16, 1, 1<<29)

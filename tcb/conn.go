@@ -98,6 +98,15 @@ const (
 	agreed = scaleOK | sackOK | timestampsOK | ecnOK
 )
 
+// scales holds Snd.Wind.Shift and Rcv.Wind.Shift (RFC 7323 §2.3). Ours is kept too,
+// since a restored connection may have agreed on another than its stack now offers.
+type scales uint8
+
+func scalesOf(snd, rcv uint8) scales { return scales(snd | rcv<<4) }
+
+func (sc scales) snd() uint8 { return uint8(sc & 15) }
+func (sc scales) rcv() uint8 { return uint8(sc >> 4) }
+
 // queueSet says which of the stack's queues a connection is in.
 type queueSet uint8
 
@@ -119,7 +128,7 @@ type conn struct {
 	state      State
 	ending     endFlags
 	queued     queueSet
-	sndShift   uint8
+	scales     scales
 	events     eventSet
 	mss        uint16 // Eff.snd.MSS
 	tag        Tag
@@ -220,7 +229,7 @@ func (s *Stack) newConn(flow *seg.Flow, state State, iss seg.Seq) *conn {
 	generation := c.generation + 1
 	*c = conn{}
 	c.flow, c.ref, c.generation, c.state = *flow, r, generation, state
-	c.sndUna, c.sndNxt = iss, iss.Add(1)
+	c.sndUna, c.sndNxt, c.scales = iss, iss.Add(1), scalesOf(0, s.rcvShift)
 	c.rcvBuf, c.ssthresh = s.initialBuffer, maxWindow
 	c.progressAt, c.timerFrom, c.heardAt, c.rcvMarkAt = s.now, s.now, s.now, s.now
 	c.ackAt, c.appAt, c.armedAt = Never, Never, Never

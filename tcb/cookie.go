@@ -40,13 +40,14 @@ func (s *Stack) sendCookie(st *stub, l *listener, p *Path) {
 	if st.flags&timestampsOK == 0 {
 		st.flags &^= agreed
 	}
+	st.scales = scalesOf(st.scales.snd(), s.cookieShift)
 	out := s.sendSynAck(st, l, p)
 	if out == nil {
 		return
 	}
 	bits := seg.Timestamp(cookieNoScale)
 	if st.flags&scaleOK != 0 {
-		bits = seg.Timestamp(st.sndShift)
+		bits = seg.Timestamp(st.scales.snd())
 	}
 	if st.flags&sackOK != 0 {
 		bits |= cookieSACK
@@ -95,13 +96,13 @@ func (s *Stack) readCookie(st *stub, in *seg.Segment) bool {
 	if cookie != s.cookie(&in.Flow, in.Seq-1, period, index) {
 		return false
 	}
-	*st = stub{flow: in.Flow, peerMSS: cookieMSS[index], sentAt: Never}
+	*st = stub{flow: in.Flow, peerMSS: cookieMSS[index], sentAt: Never, scales: scalesOf(0, s.cookieShift)}
 	st.sndNxt, st.rcvNxt = in.Ack, in.Seq
 	_, st.tsOffset = s.initialNumbers(&in.Flow)
 	if in.Options&seg.OptTimestamps != 0 {
 		st.flags, st.tsRecent = timestampsOK, in.TSVal
 		if shift := uint8(in.TSEcr & cookieNoScale); shift != cookieNoScale {
-			st.flags, st.sndShift = st.flags|scaleOK, shift
+			st.flags, st.scales = st.flags|scaleOK, scalesOf(shift, s.cookieShift)
 		}
 		if in.TSEcr&cookieSACK != 0 {
 			st.flags |= sackOK

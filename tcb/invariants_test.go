@@ -271,7 +271,7 @@ func (a *audit) scoreboard(c *conn, x *sender) {
 	}
 	n := a.walk(&x.bySeq, bySeq, func(r spanRef, sp *span) {
 		a.require(r == x.bySeq.first || sp.text == text, "a span knows where its text is")
-		a.require(sp.fate == sacked || sp.Len() <= 3*longSpan, "only SACKed spans are long")
+		a.require(sp.fate == sacked || sp.Len() <= longestSpan, "only SACKed spans are long")
 		text = a.pool.skip(text, min(sp.Len(), c.sndQueue.len-sp.Start.Sub(c.sndUna)))
 		a.require(sp.Start == next, "the scoreboard has no gaps")
 		a.require(sp.fate != sacked || prev != sacked, "SACKed neighbours are merged")

@@ -148,5 +148,5 @@ func (x *sender) reduceProportionally(c *conn, delivered uint32, goingWell bool)
 		}
 		allowed = min(allowed, c.ssthresh-pipe)
 	}
-	c.cwnd = max(pipe+allowed, 1)
+	c.cwnd = min(max(pipe+allowed, 1), maxWindow)
 }

@@ -152,10 +152,10 @@ func (s *Stack) openingFlags() connFlags {
 }
 
 // evictStalled aborts c if its peer has long taken nothing, and either memory has all
-// but run out or c has more than its share in flight (RFC 6429 §4).
+// but run out or c has more than its share in flight or from SendAll (RFC 6429 §4).
 func (s *Stack) evictStalled(c *conn) bool {
 	p := &s.pool
-	hoards := p.reached(reclaimFrom) && c.flight() > p.share(movingCeiling)
+	hoards := p.reached(reclaimFrom) && max(c.flight(), excess(c.sndQueue.len, maxBacklog)) > p.share(movingCeiling)
 	if c.sndQueue.len == 0 || s.now.Sub(c.progressAt) <= stallLimit || !hoards && !p.reached(criticalFrom) && !p.exhausted() {
 		return false
 	}

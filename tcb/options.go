@@ -74,6 +74,8 @@ type KeepAlive struct {
 }
 
 const (
+	maxDSCP = 63
+
 	defaultTTL         = 64
 	defaultUserTimeout = 5 * time.Minute // RFC 9293 §3.9.1.1; MUST-23, SHLD-11
 	defaultKeepIdle    = 2 * time.Hour   // MUST-28
@@ -95,7 +97,7 @@ type settings struct {
 }
 
 func (o *Options) pack() (settings, error) {
-	if o.DSCP > 63 || int(o.Congestion) >= len(algorithms) {
+	if o.DSCP > maxDSCP || int(o.Congestion) >= len(algorithms) {
 		return settings{}, ErrInvalidOption
 	}
 	k := &o.KeepAlive

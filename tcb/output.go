@@ -155,7 +155,7 @@ func (c *conn) number(out *seg.Segment, seq seg.Seq) {
 // emptySeq is the number for a segment without data: SND.NXT, unless the peer
 // has shrunk its window by more than scaling explains and would not accept that.
 func (c *conn) emptySeq() seg.Seq {
-	if c.state.opening() || c.flight() <= c.sndWnd || c.sndWnd > 0 && c.flight()-c.sndWnd < 1<<c.sndShift {
+	if c.state.opening() || c.flight() <= c.sndWnd || c.sndWnd > 0 && c.flight()-c.sndWnd < 1<<c.scales.snd() {
 		return c.sndNxt
 	}
 	return c.sndEdge()
@@ -192,11 +192,18 @@ func (s *Stack) sendAckApart(c *conn) {
 	}
 }
 
-// sendReset has more room than other replies, since a program may abort many
-// connections at once.
-func (s *Stack) sendReset(c *conn) {
+// hasRoomForReset allows more than newReply, since a program may abort many
+// connections at once. It counts a refusal.
+func (s *Stack) hasRoomForReset() bool {
 	if s.replies.len() >= 2*maxReplies+s.cfg.Limits.Connections/8 {
 		s.stats.RepliesSkipped++
+		return false
+	}
+	return true
+}
+
+func (s *Stack) sendReset(c *conn) {
+	if !s.hasRoomForReset() {
 		return
 	}
 	out := s.replies.push()

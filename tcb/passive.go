@@ -37,14 +37,14 @@ func offers(in *seg.Segment) (f connFlags, shift uint8) {
 
 // makeSyn turns out into a SYN with the given extensions. Only here is the MSS
 // option sent (MUST-14, MUST-65, SHLD-5).
-func (s *Stack) makeSyn(out *seg.Segment, iss seg.Seq, f connFlags, mtu int) {
+func (s *Stack) makeSyn(out *seg.Segment, iss seg.Seq, f connFlags, sc scales, mtu int) {
 	out.Seq, out.Window = iss, s.synWindow(f)
 	out.Flags |= seg.SYN
 	out.Options |= seg.OptMSS
 	out.MSS = mssFor(&out.Dst, mtu)
 	if f&scaleOK != 0 {
 		out.Options |= seg.OptWindowScale
-		out.WindowScale = s.rcvShift
+		out.WindowScale = sc.rcv()
 	}
 	if f&sackOK != 0 {
 		out.Options |= seg.OptSACKPermitted
@@ -61,7 +61,7 @@ func (s *Stack) sendSynAck(st *stub, l *listener, p *Path) *seg.Segment {
 	st.ttl, st.dscp = l.settings.ttl, l.settings.dscp
 	out := s.stubReply(st, p)
 	if out != nil {
-		s.makeSyn(out, st.iss(), st.flags, p.MTU)
+		s.makeSyn(out, st.iss(), st.flags, st.scales, p.MTU)
 		if st.linkMTU = 0; p.Reach == Reachable && st.hop.routed {
 			st.routeEpoch, st.linkMTU = s.routeEpoch, uint16(p.MTU)
 		}
@@ -92,8 +92,8 @@ func (s *Stack) synArrives(l *listener, in *seg.Segment, waiting stubRef) {
 	st.flow = in.Flow
 	st.hop = hopOf(in)
 	st.state, st.peerMSS, st.sentAt, st.challengedAt = SynReceived, offeredMSS(in), s.now, s.longAgo()
-	st.flags, st.sndShift = offers(in)
-	st.flags |= s.openingFlags()
+	theirs, shift := offers(in)
+	st.flags, st.scales = theirs|s.openingFlags(), scalesOf(shift, s.rcvShift)
 	st.rcvNxt, st.tsRecent = in.Seq.Add(1), in.TSVal
 	iss, tsOffset := s.initialNumbers(&in.Flow)
 	st.sndNxt, st.tsOffset = iss.Add(1), tsOffset
@@ -224,7 +224,7 @@ func (s *Stack) pathStillHolds(st *stub, in *seg.Segment) bool {
 func (s *Stack) promote(st *stub, l *listener, in *seg.Segment) *conn {
 	c := s.newConn(&st.flow, SynReceived, st.iss())
 	c.settings, c.tag = l.settings, l.Tag
-	c.flags, c.sndShift, c.peerMSS = st.flags, st.sndShift, st.peerMSS
+	c.flags, c.scales, c.peerMSS = st.flags, st.scales, st.peerMSS
 	c.tsOffset, c.tsRecent = st.tsOffset, st.tsRecent
 	c.sentAt, c.retries = st.sentAt, st.retries
 	c.route, st.route = st.route, 0

@@ -141,7 +141,7 @@ func (s *Stack) pathTo(flow *seg.Flow, last seg.Link, route *seg.SourceRoute) Pa
 	if p.MTU <= 0 {
 		p.MTU = 1500
 	}
-	p.MTU = min(max(p.MTU, 68), math.MaxUint16)
+	p.MTU = min(max(p.MTU, minLinkMTU), math.MaxUint16)
 	return p
 }
 
@@ -231,6 +231,9 @@ const (
 	minMTU4 = 552 // forged ICMP can force nothing lower; Linux's min_pmtu
 	minMTU6 = 1280
 
+	minLinkMTU    = 68 // RFC 791 §3.2
+	maxBlackHoles = 8
+
 	pathMTULife = 10 * time.Minute // RFC 1191 §6.3, RFC 8201 §4
 )
 
@@ -297,7 +300,7 @@ func (s *Stack) suspectBlackHole(c *conn) {
 	}
 	tooLarge := min(c.flight(), uint32(c.mss)) > uint32(mssFor(&c.flow.Src, mtu)-timestampBytes)
 	if timeouts >= r1 && tooLarge && s.lowerPathMTU(c, mtu) {
-		c.blackHoles = min(c.blackHoles+1, 8)
+		c.blackHoles = min(c.blackHoles+1, maxBlackHoles)
 	}
 }
 

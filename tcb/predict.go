@@ -30,7 +30,7 @@ func (s *Stack) arrivesAsPredicted(c *conn, in *seg.Segment) bool {
 	if c.has(hopFromPeer) {
 		c.hop = hopOf(in)
 	}
-	c.sndWnd, c.sndWl1 = uint32(in.Window)<<(c.sndShift&15), in.Seq
+	c.sndWnd, c.sndWl1 = uint32(in.Window)<<c.scales.snd(), in.Seq
 	c.maxSndWnd = max(c.maxSndWnd, c.sndWnd)
 	if acked > 0 {
 		if q := &c.sndQueue; acked == q.len && q.head == q.tail {

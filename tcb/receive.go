@@ -220,7 +220,7 @@ func (c *conn) openWindow(free uint32) uint32 {
 func (s *Stack) advertise(c *conn) uint16 {
 	var shift uint8
 	if c.has(scaleOK) {
-		shift = s.rcvShift
+		shift = c.scales.rcv()
 	}
 	shift &= 15 // spares the checks for a shift of any size
 	field := c.openWindow(s.receiveRoom(c)) >> shift

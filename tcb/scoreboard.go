@@ -33,7 +33,10 @@ type scoreboard struct {
 
 // longSpan is where a span that is not SACKed stops growing, which bounds the
 // walk through the send queue to any octet in it.
-const longSpan = 64 << 10
+const (
+	longSpan    = 64 << 10
+	longestSpan = 3 * longSpan // what merging can make of it
+)
 
 // spanLimit is more spans than whole segments of a usual size can need. It stops
 // tiny writes, a tiny MSS and SACKs of single octets from using memory without

@@ -1,5 +1,7 @@
 package tcb
 
+import "slices"
+
 const (
 	pageShift = 8
 	pageSize  = 1 << pageShift
@@ -44,6 +46,16 @@ func (s *slab[R, T]) grow() {
 	if values := len(s.pages) * pageSize; values > cap(s.free) {
 		s.free = make([]R, 0, max(values+values/8, memoryPage/4))
 	}
+}
+
+// reserve makes pages for n values, and writes to them so that the system has to map them.
+func (s *slab[R, T]) reserve(n int) {
+	for n > 0 && len(s.pages) <= n>>pageShift {
+		page := make([]T, pageSize)
+		s.pages = append(s.pages, page)
+		clear(page)
+	}
+	s.free = slices.Grow(s.free, len(s.pages)*pageSize-len(s.free))
 }
 
 func (s *slab[R, T]) release(r R) { s.free = append(s.free, r) }

@@ -13,6 +13,9 @@
 // Nothing is sent before Output, so a batch is answered by one ACK (MUST-58,
 // MUST-59) and a reply carries it. Memory is allocated only when a pool passes
 // its high-water mark.
+//
+// [Stack.Save] and [Stack.Restore] move connections to other stacks, in the same
+// process or in one of a later release.
 package tcb
 
 import (
@@ -68,6 +71,7 @@ type Stack struct {
 	ahead lookahead
 
 	rcvShift      uint8
+	cookieShift   uint8 // rcvShift, unless cookies with another were out when the stack was restored
 	initialBuffer uint32
 	routeEpoch    uint32
 	heldLinks     uint64
@@ -97,6 +101,7 @@ func New(now Time, app Application, net Network, cfg Config) *Stack {
 	for cfg.Limits.ReceiveBuffer > 1<<16<<s.rcvShift {
 		s.rcvShift++
 	}
+	s.cookieShift = s.rcvShift
 	if cfg.QuietTime {
 		s.quietUntil = now.Add(cfg.MSL)
 	}

@@ -28,9 +28,9 @@ type stub struct {
 	hop          hop
 	state        State
 	ttl, dscp    uint8
+	scales       scales
 
 	// SYN-RECEIVED.
-	sndShift uint8
 	retries  uint8
 	reopened bool // from the TIME-WAIT in prior
 	peerMSS  uint16
@@ -97,7 +97,7 @@ func (s *Stack) stubReply(st *stub, p *Path) *seg.Segment {
 	out.TTL, out.DSCP = st.ttl, st.dscp
 	out.Window = s.synWindow(st.flags)
 	if st.flags&scaleOK != 0 {
-		out.Window = uint16((uint32(out.Window) + 1<<s.rcvShift - 1) >> s.rcvShift)
+		out.Window = uint16((uint32(out.Window) + 1<<st.scales.rcv() - 1) >> st.scales.rcv())
 	}
 	if st.flags&timestampsOK != 0 {
 		out.Options, out.TSVal, out.TSEcr = seg.OptTimestamps, s.now.timestamp(st.tsOffset), st.tsRecent

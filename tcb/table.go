@@ -157,6 +157,22 @@ func (t *table) split(h flowHash) {
 	}
 }
 
+// reserve splits the buckets until n flows leave them short of full.
+func (t *table) reserve(n int) {
+	for depth := uint32(0); n>>depth > bucketFull*7/8; depth++ {
+		for i := range 1 << depth {
+			if h := flowHash(uint64(i) << (32 - depth)); t.bucket(h).depth == depth {
+				t.split(h)
+			}
+		}
+	}
+	for _, b := range t.buckets {
+		if b.count == 0 {
+			clear(b.slots) // has the system map it
+		}
+	}
+}
+
 func (s *Stack) find(f *seg.Flow) owner { return s.findHashed(s.table.hash(f), f) }
 
 func (s *Stack) findHashed(h flowHash, f *seg.Flow) owner {

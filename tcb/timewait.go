@@ -26,7 +26,7 @@ func (s *Stack) enterTimeWait(c *conn) {
 	r, st := s.stubs.alloc()
 	*st = stub{
 		flow: c.flow, position: position{c.sndNxt, c.rcvNxt, c.tsRecent, c.flags & agreed},
-		tsOffset: c.tsOffset, route: c.route, hop: c.hop, ttl: c.ttl, dscp: c.dscp, challengedAt: s.longAgo(),
+		tsOffset: c.tsOffset, route: c.route, hop: c.hop, ttl: c.ttl, dscp: c.dscp, scales: c.scales, challengedAt: s.longAgo(),
 	}
 	c.route = 0
 	s.startTimeWait(r)

@@ -3,6 +3,7 @@ package sim
 import (
 	"cmp"
 	"encoding/binary"
+	"math/rand/v2"
 	"net/netip"
 	"time"
 
@@ -41,6 +42,9 @@ type host struct {
 
 	freeAt, wakeAt tcb.Time
 	emptyTurns     int
+
+	moveDice *rand.Rand
+	moves    int
 }
 
 func (sc *Scenario) addr(side Side) netip.Addr {
@@ -95,6 +99,7 @@ func (h *host) turn() {
 	for h.inbox.next() <= w.now {
 		h.receive(h.inbox.take())
 	}
+	h.mayMove()
 	h.stack.Advance(w.now)
 	for _, e := range h.ends {
 		if e.meetFate(); e.actAt <= w.now {
@@ -105,7 +110,9 @@ func (h *host) turn() {
 		e.noticeFailure()
 	}
 	h.freeAt, h.wakeAt = w.now.Add(h.Batch), w.now.Add(leastTurn)
-	if h.transmit() {
+	h.mayMove()
+	drained := h.transmit()
+	if h.mayMove(); drained {
 		h.wakeAt = h.stack.Deadline()
 	}
 	if h.emptyTurns++; w.activity != before {

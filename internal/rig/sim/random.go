@@ -46,6 +46,9 @@ func Random(seed uint64) Scenario {
 		sc.Conns = append(sc.Conns, d.conn(sc.budget()/n, delay))
 	}
 	sc.Start += d.untilWrap(&sc, delay)
+	if seed%8 == 0 {
+		sc.Hosts[Client].MoveGap, sc.Hosts[Server].MoveGap = spread(d, 1, 50), spread(d, 1, 50)
+	}
 	return sc
 }
 

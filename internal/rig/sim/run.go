@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"net/netip"
 	"time"
 
 	"github.com/xdptcp/xdptcp/seg"
@@ -66,7 +65,8 @@ func newWorld(sc Scenario, p Probes) *world {
 	w.frameSize = max(sc.Hosts[Client].mtu(), sc.Hosts[Server].mtu()) + 22
 	for _, side := range []Side{Client, Server} {
 		h := &host{Host: sc.Hosts[side], w: w, side: side, mac: macOf(side), wakeAt: tcb.Never, byHandle: map[tcb.Handle]*end{}}
-		h.stack, h.frame = tcb.New(w.now, h, h, sc.config(side)), make([]byte, w.frameSize)
+		h.stack, h.frame = h.newStack(), make([]byte, w.frameSize)
+		h.moveDice = rand.New(rand.NewPCG(sc.Seed, 2+uint64(side)))
 		for i, c := range sc.Conns {
 			e := &end{App: c.Apps[side], w: w, host: h, conn: i, actAt: tcb.Never}
 			if side == Client || c.Simultaneous {
@@ -83,8 +83,6 @@ func newWorld(sc Scenario, p Probes) *world {
 			e.peer = other.ends[i]
 		}
 	}
-	server := w.hosts[Server]
-	w.must(server.stack.Listen(tcb.Passive{Local: netip.AddrPortFrom(sc.addr(Server), listenPort), Options: server.Options}))
 	return w
 }
 

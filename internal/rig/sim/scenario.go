@@ -48,6 +48,10 @@ type Host struct {
 	MTU     int           // zero means 1500
 	Batch   time.Duration // the least time between turns; arrivals pile up meanwhile
 	Output  int           // the most segments sent in a turn; zero means all
+
+	// If MoveGap is set, the stack is saved at random moments, at first about so many steps
+	// apart, and is mostly replaced by a new one into which that is restored.
+	MoveGap int
 }
 
 // Link is one direction of the path: a queue, a bottleneck and a delay.
@@ -163,4 +167,5 @@ type Seen struct {
 
 	ReadsAfterFailure int // deliveries by a connection that had failed
 	DelayedResets     int // released connections that delivered their data and then reset
+	Moves             int // stacks that a restored one replaced
 }
