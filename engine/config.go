@@ -61,7 +61,8 @@ type Config struct {
 	// process's own user can run xdptcp conns and xdptcp capture.
 	DisableInspection bool
 
-	// Logger receives all that the engine logs. Nil discards it.
+	// Logger receives all that the engine logs. Nil discards it, except that a
+	// handler's panic then goes to [slog.Default].
 	Logger *slog.Logger
 
 	// Metrics, if set, has the engine's metrics registered until Close.
@@ -98,14 +99,6 @@ func (m ZeroCopyMode) String() string {
 
 // Types that the engine shares with package tcb, where they are described.
 type (
-	// Limits bound connections and memory.
-	Limits = tcb.Limits
-	// Options are the settings of one connection.
-	Options = tcb.Options
-	// KeepAlive configures probes of an idle connection.
-	KeepAlive = tcb.KeepAlive
-	// Status describes a connection.
-	Status = tcb.Status
 	// Congestion is a congestion control algorithm.
 	Congestion = tcb.Congestion
 	// Admission is a listener's answer to a peer.

@@ -79,26 +79,52 @@ func (c Conn) SendUrgent(data []byte) (int, error) {
 // the peer's window, and returns how much that was.
 func (c Conn) DiscardUnsent() (int, error) { return c.stack().Flush(c.handle) }
 
-// Pause holds back OnData and OnEOF. The window closes as data arrives.
-func (c Conn) Pause() error { return c.stack().Pause(c.handle) }
+// Pause holds back OnData, OnMessage and OnEOF. The window closes as data arrives.
+func (c Conn) Pause() error {
+	err := c.stack().Pause(c.handle)
+	if k := c.worker.carryOf(c); k != nil {
+		k.withheld = false // only Resume ends it now
+	}
+	c.endOffer()
+	return err
+}
 
 // Resume ends a pause.
-func (c Conn) Resume() error { return c.stack().Receive(c.handle) }
+func (c Conn) Resume() error {
+	err := c.stack().Receive(c.handle)
+	if err == nil && c.worker.offering == c {
+		c.worker.offerEnded = false
+	}
+	return err
+}
 
 // CloseWrite sends a FIN after the queued data. Receiving goes on.
-func (c Conn) CloseWrite() error { return c.stack().Close(c.handle) }
+func (c Conn) CloseWrite() error {
+	c.admitInput() // OnWritable will not come, and replies can pile up no more
+	return c.stack().Close(c.handle)
+}
 
 // Close sends a FIN after the queued data and ends receiving. Data that is
 // unread or arrives later resets the connection, once the peer has acknowledged
 // the queued data. OnClose still follows.
-func (c Conn) Close() error { return c.stack().Release(c.handle) }
+func (c Conn) Close() error {
+	c.endOffer()
+	if k := c.worker.carryOf(c); k != nil {
+		k.closed = true
+		c.worker.settle(k)
+	}
+	return c.stack().Release(c.handle)
+}
 
 // AwaitDelivery has [Handler.OnDelivered] called once, when the peer has
 // acknowledged all that is queued, unless the connection fails first.
 func (c Conn) AwaitDelivery() error { return c.stack().AwaitDelivery(c.handle) }
 
 // Abort discards all queued data and resets the connection.
-func (c Conn) Abort() error { return c.stack().Abort(c.handle) }
+func (c Conn) Abort() error {
+	c.endOffer()
+	return c.stack().Abort(c.handle)
+}
 
 // SetTimer has [Handler.OnTimer] called after d, in place of any call that was due.
 func (c Conn) SetTimer(d time.Duration) error {
@@ -112,7 +138,8 @@ func (c Conn) SetTimer(d time.Duration) error {
 func (c Conn) StopTimer() error { return c.stack().SetTimer(c.handle, tcb.Never) }
 
 // Wake has [Handler.OnWake] called soon, unless the connection has ended by
-// then. It fails only for the zero Conn or if the engine is stopping.
+// then. Calls that come before it give one OnWake. It fails only for the zero Conn
+// or if the engine is stopping.
 func (c Conn) Wake() error {
 	if c.worker == nil {
 		return tcb.ErrNoConnection

@@ -1,10 +1,3 @@
-// Package engine serves and opens TCP connections on AF_XDP, beside the
-// kernel's own stack on the same interface.
-//
-// There are two ways to use it. [Engine.Listen] and [Engine.DialContext] give
-// the standard library's listeners and connections. [Engine.Serve] and
-// [Worker.Dial] run a [Handler] on the workers themselves, with no goroutine,
-// lock or allocation between the ring and the program.
 package engine
 
 import (

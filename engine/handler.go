@@ -1,7 +1,9 @@
 package engine
 
 import (
+	"cmp"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"runtime/debug"
 	"time"
@@ -11,7 +13,7 @@ import (
 
 // Handler serves connections on one worker. Its functions run between two
 // frames, so they must not block. One that panics loses its connection, and the
-// panic is logged. Any of them may be nil.
+// panic goes to Config.Logger, or without one to [slog.Default]. Any of them may be nil.
 type Handler struct {
 	// Options are what each connection starts with.
 	Options Options
@@ -24,17 +26,36 @@ type Handler struct {
 	// OnOpen is called when the handshake has completed.
 	OnOpen func(c Conn)
 
-	// OnData offers the next bytes of the stream, which are valid only during
+	// OnMessage is the way to read a protocol. It is offered the bytes that it has
+	// yet to consume, which are valid only during the call, and returns how many it
+	// consumed: one message or several. It is then called again with the rest. If it
+	// returns 0, the bytes are kept, and offered again joined with the next to arrive.
+	// To be offered no more for now, it calls [Conn.Pause].
+	OnMessage func(c Conn, data []byte) int
+
+	// MaxMessage is the most that OnMessage is offered at once. If it consumes none
+	// of that much, the connection ends with EMSGSIZE. The default is 4 MiB.
+	MaxMessage int
+
+	// MaxUnsent lets an accepted connection read on after [Conn.SendAll] has overfilled
+	// its queue, until this many bytes are unsent. It is for clients that write
+	// many requests before they read any reply.
+	MaxUnsent int
+
+	// OnData is for relays and sinks, and is not called if OnMessage is set.
+	// It is offered the next bytes of the stream, which are valid only during
 	// the call, and returns how many it consumed. Consuming fewer than all pauses
-	// the connection until [Conn.Resume]: the rest is kept, to be offered again,
-	// and the window closes. If OnData is nil, data is discarded.
+	// the connection until [Conn.Resume]: the rest is kept, to be offered again but
+	// not joined with what follows, and the window closes. If both are nil, data
+	// is discarded.
 	OnData func(c Conn, data []byte) int
 
 	// OnEOF follows the last byte from the peer. If it is nil, the connection
-	// is closed.
+	// is closed, and if that cuts a message short OnClose gets [io.ErrUnexpectedEOF].
 	OnEOF func(c Conn)
 
-	// OnWritable follows a short [Conn.Send], once there is room again.
+	// OnWritable follows a short [Conn.Send], or a [Conn.SendAll] that overfilled
+	// the queue, once there is room again.
 	OnWritable func(c Conn)
 
 	// OnDelivered follows [Conn.AwaitDelivery].
@@ -75,12 +96,20 @@ type application Worker
 
 // Deliver implements [tcb.Application].
 func (a *application) Deliver(h tcb.Handle, tag tcb.Tag, data []byte) int {
-	c, onData := Conn{(*Worker)(a), h}, a.bindings.byTag[tag].handler.OnData
-	if onData == nil {
+	w := (*Worker)(a)
+	c, handler := Conn{w, h}, w.bindings.byTag[tag].handler
+	if handler.OnMessage != nil {
+		return w.offerMessages(c, handler, data)
+	}
+	if handler.OnData == nil {
 		return len(data)
 	}
+	if k := w.carryOf(c); k != nil && k.overfull {
+		k.withheld = true
+		return 0
+	}
 	defer c.survivePanic()
-	return onData(c, data)
+	return handler.OnData(c, data)
 }
 
 // Notify implements [tcb.Application].
@@ -104,11 +133,9 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 		}
 		c.call(handler.OnOpen)
 	case tcb.EventPeerClosed:
-		if handler.OnEOF == nil {
-			_ = c.Close() // the handler may have done so
-		}
-		c.call(handler.OnEOF)
+		w.endOfStream(c, handler)
 	case tcb.EventWritable:
+		w.becameWritable(c)
 		c.call(handler.OnWritable)
 	case tcb.EventTimer:
 		c.call(handler.OnTimer)
@@ -121,7 +148,12 @@ func (a *application) Notify(h tcb.Handle, tag tcb.Tag, event tcb.Event, err err
 	case tcb.EventFailed:
 		c.report(handler.OnFail, err)
 	case tcb.EventClosed:
-		c.report(handler.OnClose, w.noteEnd(c, err))
+		err = w.noteEnd(c, err)
+		if k := w.carryOf(c); k != nil && k.err != nil {
+			err = k.err
+		}
+		c.report(handler.OnClose, err)
+		w.forget(c)
 		w.closed(b, c)
 	}
 }
@@ -191,7 +223,10 @@ type panicLog struct {
 func (w *Worker) panicked(v any, peer netip.AddrPort) {
 	if w.panics.count++; w.now >= w.panics.next {
 		w.panics.next = w.now.Add(time.Second)
-		w.engine.log.Error("handler panicked", "panic", fmt.Sprint(v), "peer", peer,
-			"panics", w.panics.count, "stack", string(debug.Stack()))
+		log := cmp.Or(w.engine.cfg.Logger, slog.Default())
+		if peer.IsValid() {
+			log = log.With("peer", peer)
+		}
+		log.Error("handler panicked", "panic", fmt.Sprint(v), "panics", w.panics.count, "stack", string(debug.Stack()))
 	}
 }

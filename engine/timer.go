@@ -29,10 +29,12 @@ func (t *Timer) Reset(d time.Duration) {
 
 // Stop cancels the run that was due, if any.
 func (t *Timer) Stop() {
-	if t.index >= 0 {
+	if t.running() {
 		heap.Remove(&t.worker.timers, t.index)
 	}
 }
+
+func (t *Timer) running() bool { return t.index >= 0 }
 
 func (w *Worker) runTimers() (ran bool) {
 	for w.timers.next() <= w.now {

@@ -42,7 +42,7 @@ func (s *Stack) send(h tcb.Handle, data []byte, urgent bool) (n int, err error) 
 	case c.state != tcb.SynSent && len(c.early) == 0:
 		n = s.write(c, data, urgent)
 	case !urgent: // which has to wait, as only the socket can mark it
-		n = min(len(data), min(maxEarly, s.SendBuffer)-len(c.early))
+		n = min(len(data), max(min(maxEarly, s.SendBuffer)-len(c.early), 0))
 		c.early = append(c.early, data[:n]...)
 	}
 	if c.err != nil {
