@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -52,6 +53,37 @@ func Example_netHTTP() {
 	_, err = io.Copy(os.Stdout, reply.Body)
 	check(err)
 	// Output: hello
+}
+
+// A server that answers each line, however the lines are cut into segments.
+func Example_messages() {
+	server, client, closeAll := twoEngines()
+	defer closeAll()
+
+	_, err := server.Serve("tcp", ":9000", func(*engine.Worker) *engine.Handler {
+		var reply []byte // each worker has its own
+		return &engine.Handler{OnMessage: func(c engine.Conn, data []byte) int {
+			length := bytes.IndexByte(data, '\n')
+			if length < 0 {
+				return 0 // the engine offers it again when more has come
+			}
+			reply = fmt.Appendf(reply[:0], "a line of %d bytes\n", length)
+			_ = c.SendAll(reply)
+			return length + 1
+		}}
+	})
+	check(err)
+
+	c, err := client.DialContext(context.Background(), "tcp", "198.18.0.1:9000")
+	check(err)
+	defer c.Close()
+	fmt.Fprintf(c, "short\n%100000s\n", "long")
+	check(c.(*engine.TCPConn).CloseWrite())
+	_, err = io.Copy(os.Stdout, c)
+	check(err)
+	// Output:
+	// a line of 5 bytes
+	// a line of 100000 bytes
 }
 
 // A server that counts each connection's bytes and drops idle clients, and a

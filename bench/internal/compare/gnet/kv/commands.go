@@ -1,0 +1,1 @@
+../../../../../examples/kv/commands.go
