@@ -38,8 +38,8 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 	if l.steering.closed {
 		return nil, net.ErrClosed
 	}
-	for _, old := range l.steering.listeners {
-		if old.retired && old.local.Port() == local.Port() {
+	for _, old := range l.steering.on(local.Port()) {
+		if old.retired {
 			old.unreserve()
 		}
 	}
@@ -67,7 +67,7 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 		return nil, err
 	}
 	n.local, n.addr, n.reservation = netip.AddrPortFrom(local.Addr(), r.Addr.Port()), r.Addr, r
-	l.steering.listeners = append(l.steering.listeners, n)
+	l.steering.add(n)
 	return n, nil
 }
 
@@ -122,7 +122,7 @@ func (n *listener) Steer() error {
 	n.layer.mu.Lock()
 	defer n.layer.mu.Unlock()
 	n.steered = !n.local.Addr().IsLoopback() // which no frame from the wire may reach
-	return n.layer.steerListeners()
+	return n.layer.steerPorts(n.local.Port())
 }
 
 func (n *listener) Retire() {
@@ -137,8 +137,8 @@ func (n *listener) Close() {
 	l := n.layer
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.steering.listeners = slices.DeleteFunc(l.steering.listeners, func(other *listener) bool { return other == n })
-	if err := l.steerListeners(); err != nil && !l.steering.closed {
+	l.steering.remove(n)
+	if err := l.steerPorts(n.local.Port()); err != nil && !l.steering.closed {
 		l.log.Error("a closed listener is still steered", "address", n.addr, "error", err)
 	}
 	n.unreserve()

@@ -1,8 +1,11 @@
 package xdp
 
 import (
+	"cmp"
+	"maps"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/xdptcp/xdptcp/bpf"
@@ -16,15 +19,22 @@ const formerAddrLife = 5 * time.Minute
 // so that a connection lives whichever interface its frames use.
 type steering struct {
 	listeners []*listener
+	ports     map[uint16]*portSteering
 	closed    bool
 
 	// What wildcards cover.
 	addrs    lingering[netip.Addr]
 	services lingering[netip.Prefix]
 
+	prefixes map[netip.Prefix]bool // what the programs have
+}
+
+// portSteering is one port's share, so that a listener costs the same however many there are.
+type portSteering struct {
+	listeners []*listener
+
 	// What the programs have.
 	exact    map[netip.AddrPort]bool
-	prefixes map[netip.Prefix]bool
 	onPrefix map[uint16]versions
 }
 
@@ -33,15 +43,38 @@ type versions struct{ ipv4, ipv6 bool }
 func newSteering() steering {
 	return steering{
 		addrs: lingering[netip.Addr]{}, services: lingering[netip.Prefix]{},
-		exact: map[netip.AddrPort]bool{}, prefixes: map[netip.Prefix]bool{}, onPrefix: map[uint16]versions{},
+		ports: map[uint16]*portSteering{}, prefixes: map[netip.Prefix]bool{},
 	}
+}
+
+func (s *steering) add(n *listener) {
+	port := n.local.Port()
+	if s.ports[port] == nil {
+		s.ports[port] = &portSteering{exact: map[netip.AddrPort]bool{}, onPrefix: map[uint16]versions{}}
+	}
+	s.listeners, s.ports[port].listeners = append(s.listeners, n), append(s.ports[port].listeners, n)
+}
+
+func (s *steering) remove(n *listener) {
+	same := func(other *listener) bool { return other == n }
+	s.listeners = slices.DeleteFunc(s.listeners, same)
+	if p := s.ports[n.local.Port()]; p != nil {
+		p.listeners = slices.DeleteFunc(p.listeners, same)
+	}
+}
+
+func (s *steering) on(port uint16) []*listener {
+	if p := s.ports[port]; p != nil {
+		return p.listeners
+	}
+	return nil
 }
 
 func (s *steering) close() {
 	for _, n := range s.listeners {
 		n.unreserve()
 	}
-	s.listeners, s.closed = nil, true
+	s.listeners, s.ports, s.closed = nil, nil, true
 }
 
 // lingering is a set whose former members stay for formerAddrLife. It has the
@@ -63,6 +96,12 @@ func (s lingering[T]) update(present []T, now time.Time) {
 
 // steerListeners brings the programs up to date. The caller holds l.mu.
 func (l *Layer) steerListeners() error {
+	return l.steerPorts(slices.Collect(maps.Keys(l.steering.ports))...)
+}
+
+// steerPorts is steerListeners for some ports. The supervisor's call follows any
+// change of addresses for the others.
+func (l *Layer) steerPorts(ports ...uint16) error {
 	s, table := &l.steering, l.routes.Table()
 	if s.closed {
 		return net.ErrClosed
@@ -74,8 +113,29 @@ func (l *Layer) steerListeners() error {
 	s.addrs.update(addrs, time.Now())
 	s.services.update(table.Service, time.Now())
 
-	exact, prefixes, onPrefix := s.wanted()
-	if err := reconcile(l, s.exact, exact, func(p *bpf.Program, a netip.AddrPort, on bool) error {
+	prefixes := map[netip.Prefix]bool{}
+	for prefix := range s.services {
+		prefixes[prefix] = true
+	}
+	err := reconcile(l, s.prefixes, prefixes, func(p *bpf.Program, prefix netip.Prefix, on bool) error {
+		if on {
+			return p.AddPrefix(prefix)
+		}
+		return p.RemovePrefix(prefix)
+	})
+	for _, port := range ports {
+		err = cmp.Or(err, l.steerPort(port))
+	}
+	return err
+}
+
+func (l *Layer) steerPort(port uint16) error {
+	have := l.steering.ports[port]
+	if have == nil {
+		return nil
+	}
+	exact, onPrefix := l.steering.wanted(have.listeners)
+	if err := reconcile(l, have.exact, exact, func(p *bpf.Program, a netip.AddrPort, on bool) error {
 		if on {
 			return p.AddListener(a)
 		}
@@ -83,22 +143,18 @@ func (l *Layer) steerListeners() error {
 	}); err != nil {
 		return err
 	}
-	if err := reconcile(l, s.prefixes, prefixes, func(p *bpf.Program, prefix netip.Prefix, on bool) error {
-		if on {
-			return p.AddPrefix(prefix)
-		}
-		return p.RemovePrefix(prefix)
-	}); err != nil {
-		return err
-	}
-	return reconcile(l, s.onPrefix, onPrefix, func(p *bpf.Program, port uint16, v versions) error {
+	err := reconcile(l, have.onPrefix, onPrefix, func(p *bpf.Program, port uint16, v versions) error {
 		return p.ListenOnPrefixes(port, v.ipv4, v.ipv6)
 	})
+	if err == nil && len(have.listeners) == 0 {
+		delete(l.steering.ports, port)
+	}
+	return err
 }
 
-func (s *steering) wanted() (exact map[netip.AddrPort]bool, prefixes map[netip.Prefix]bool, onPrefix map[uint16]versions) {
-	exact, prefixes, onPrefix = map[netip.AddrPort]bool{}, map[netip.Prefix]bool{}, map[uint16]versions{}
-	for _, n := range s.listeners {
+func (s *steering) wanted(listeners []*listener) (exact map[netip.AddrPort]bool, onPrefix map[uint16]versions) {
+	exact, onPrefix = map[netip.AddrPort]bool{}, map[uint16]versions{}
+	for _, n := range listeners {
 		switch port := n.local.Port(); {
 		case !n.steered:
 		case !n.isWildcard():
@@ -115,10 +171,7 @@ func (s *steering) wanted() (exact map[netip.AddrPort]bool, prefixes map[netip.P
 			}
 		}
 	}
-	for prefix := range s.services {
-		prefixes[prefix] = true
-	}
-	return exact, prefixes, onPrefix
+	return exact, onPrefix
 }
 
 // reconcile makes have equal to want, and tells every program of each difference.
