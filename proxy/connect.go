@@ -12,47 +12,90 @@ import (
 
 // beginConnecting pauses the client, so that what it sends is still there for
 // whichever backend answers.
-func (r *relay) beginConnecting(s *session) {
-	pl := s.frontend.pool
-	s.phase, s.view = connecting, pl.view.Load()
+func (r *relay) beginConnecting(s *session, pl *pool) {
+	s.phase, s.setup.pool = connecting, pl
 	_ = s.conns[client].Pause()
-	if len(s.view.members) > 0 {
-		s.first = int32(s.view.choose(&pl.turns[r.index], s.ends.Source.Addr()))
+	switch v := pl.view.Load(); {
+	case !v.takesClients():
+		r.abort(s, noBackend)
+	case pl.queue.length.Load() > 0: // nobody passes those who wait
+		s.setup.view = v
+		r.enqueue(s)
+	default:
+		r.beginRound(s)
 	}
+}
+
+func (r *relay) beginRound(s *session) {
+	u := s.setup
+	v := u.pool.view.Load()
+	s.phase, u.round = connecting, round{view: v, first: int32(v.choose(&u.pool.turns[r.index], s.ends.Source.Addr()))}
+	u.worthRetrying = len(v.members) == 0
 	r.tryBackends(s)
 }
 
-// tryBackends dials the next member that can be dialled. Each is tried once.
+// tryBackends dials the round's next member that can be dialled.
 func (r *relay) tryBackends(s *session) {
-	for int(s.attempt) < len(s.view.members) {
-		m := s.view.candidate(int(s.first), int(s.attempt))
-		s.attempt++
-		if !m.down.Load() && r.dialMember(s, m) {
+	u := s.setup
+	for int(u.attempt) < len(u.view.members) {
+		m := u.view.candidate(int(u.first), int(u.attempt))
+		u.attempt++
+		switch {
+		case !m.usable():
+			u.worthRetrying = true
+		case !m.reserve(r.index):
+			if u.sawFull = true; u.view.Balance != config.First { // whose normal course that is
+				m.shards[r.index].failures[backendFull]++
+			}
+			u.pool.serveQueue() // our count may have hidden a place from it
+		case r.dialMember(s, m):
 			return
 		}
 	}
-	r.abort(s, noBackend)
+	r.endRound(s)
 }
 
+func (r *relay) endRound(s *session) {
+	u := s.setup
+	switch v := u.view; {
+	case u.worthRetrying && int(u.rounds) < v.Retries:
+		u.rounds++
+		pause := v.RetryPause
+		if u.pool.view.Load() != v && len(u.pool.view.Load().members) > 0 && u.failed == nil {
+			pause = 0 // the view changed under the round, and nobody has refused
+		}
+		s.phase = pausing
+		_ = s.conns[client].SetTimer(pause)
+	case u.sawFull && v.QueueLength > 0:
+		r.enqueue(s)
+	default:
+		r.abort(s, noBackend)
+	}
+}
+
+// dialMember is given a place at the member, and gives it back if it fails.
 func (r *relay) dialMember(s *session, m *member) bool {
-	shard := &m.shards[r.index]
-	// Counting first keeps two workers from both taking the last place.
-	if shard.open.Add(1); m.limit > 0 && m.open() > m.limit {
-		shard.open.Add(-1)
-		shard.failures[backendFull]++
-		return false
+	u := s.setup
+	if u.failed != nil {
+		u.failed.shards[r.index].retries++
+		s.retries, u.failed = s.retries+1, nil
 	}
 	r.dials++
-	c, err := dial(r.worker, m.addr, &r.backends, s.view.LocalAddresses, r.dials)
+	c, err := dial(r.worker, m.target(s.ends.Destination.Port()), &r.backends, u.view.LocalAddresses, r.dials)
 	if err != nil {
-		shard.open.Add(-1)
-		r.countFailure(s, shard, err)
+		m.release(r.index)
+		r.countFailure(u, m.backend, err)
+		if errors.Is(err, syscall.ECONNREFUSED) { // a backend on this machine says so at once
+			u.worthRetrying = true
+		} else if !m.suspect.Load() {
+			m.suspect.Store(true)
+		}
 		return false
 	}
 	*r.sessions.Of(c) = s
-	r.control(c, s.view.Congestion)
-	s.conns[server], s.backend, s.lastActive = c, m.backend, r.worker.Now()
-	_ = c.SetTimer(s.view.ConnectTimeout)
+	r.control(c, u.view.Congestion, &u.view.KeepAlive)
+	s.conns[server], s.backend, s.lastActive, u.sendProxy = c, m.backend, r.worker.Now(), m.sendProxy
+	_ = c.SetTimer(u.view.ConnectTimeout)
 	return true
 }
 
@@ -80,10 +123,15 @@ func (r *relay) softError(c engine.Conn, err error) {
 }
 
 func (r *relay) retry(s *session, err error) {
-	if r.worker.Now()-s.lastActive >= s.view.ConnectTimeout {
+	u := s.setup
+	if r.worker.Now()-s.lastActive >= u.view.ConnectTimeout {
 		err = syscall.ETIMEDOUT
 	}
-	r.countFailure(s, &s.backend.shards[r.index], err)
+	if !u.withdrawn {
+		r.countFailure(u, s.backend, err)
+	}
+	u.worthRetrying = u.worthRetrying || u.view.RetryTimeouts || failureOf(err) != connectTimeout
+	u.withdrawn = false
 	r.tryBackends(s)
 }
 
@@ -99,20 +147,17 @@ func failureOf(err error) failure {
 	return unreachable
 }
 
-func (r *relay) countFailure(s *session, shard *backendShard, err error) {
-	shard.failures[failureOf(err)]++
-	if int(s.attempt) < len(s.view.members) {
-		shard.retries++
-		s.retries++
-	}
+func (r *relay) countFailure(u *setup, b *backend, err error) {
+	b.shards[r.index].failures[failureOf(err)]++
+	u.failed = b
 }
 
 func (r *relay) connected(c engine.Conn) {
 	s := r.sessionOf(c)
-	if s.phase != connecting {
+	if s.phase != connecting || s.setup.withdrawn {
 		return
 	}
-	line := appendHeader(r.scratch[:0], s.view.Backends[0].SendProxy, &s.ends)
+	line := appendHeader(r.scratch[:0], s.setup.sendProxy, &s.ends)
 	if len(line) > 0 {
 		if n, _ := c.Send(line); n < len(line) { // out of memory
 			_ = c.Abort()
@@ -122,10 +167,10 @@ func (r *relay) connected(c engine.Conn) {
 	now, shard := r.worker.Now(), &s.backend.shards[r.index]
 	shard.connections++
 	shard.connectTime.observe(now - s.lastActive)
-	s.phase, s.view, s.connectTime, s.lastActive = relaying, nil, now-s.lastActive, now
+	s.phase, s.pool, s.connectTime, s.lastActive = relaying, s.setup.view.Pool, now-s.lastActive, now
 	_ = c.StopTimer()
-	_ = s.conns[client].Resume()
 	r.watch(s)
+	r.replay(s)
 }
 
 func appendHeader(b []byte, version config.ProxyVersion, ends *header.Ends) []byte {

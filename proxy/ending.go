@@ -102,7 +102,7 @@ func resetIfDelivered(c engine.Conn) {
 func (r *relay) detach(s *session, c engine.Conn, at side) {
 	*r.sessions.Of(c), s.conns[at] = nil, engine.Conn{}
 	if at == server {
-		s.backend.shards[r.index].open.Add(-1)
+		s.backend.release(r.index)
 	}
 }
 
@@ -139,7 +139,8 @@ func (r *relay) finishIfOver(s *session) {
 	shard := &s.frontend.shards[r.index]
 	shard.outcomes[s.outcome]++
 	shard.open.Add(-1)
+	r.open.Add(-1)
 	r.log.add(r.index, s, r.worker.Now())
-	r.releaseParser(s)
+	r.releaseSetup(s)
 	r.freeSessions.put(s)
 }

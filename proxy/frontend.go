@@ -1,13 +1,11 @@
 package proxy
 
 import (
-	"fmt"
 	"net/netip"
-	"slices"
 	"sync/atomic"
 
-	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
+	"github.com/xdptcp/xdptcp/proxy/internal/header"
 )
 
 // frontend is one configuration of a frontend. It never changes, and a session
@@ -15,14 +13,19 @@ import (
 type frontend struct {
 	*config.Frontend
 	*frontendState
-	pool                 *pool
+	pool                 *pool // nil if there are only routes
+	access, routes       []rule
 	allow, deny, proxies networks
+	processLimit         int
+	relays               []*relay
 }
 
 // frontendState outlives reloads.
 type frontendState struct {
 	name   string
 	shards []frontendShard // one for each worker
+
+	settings *config.Frontend // nil once removed; guarded by Proxy.mu
 }
 
 // frontendShard is written by one worker. Others read only open, and only where
@@ -39,8 +42,25 @@ type frontendCounters struct {
 	outcomes    [numOutcomes]uint64
 }
 
-func newFrontend(c *config.Frontend, state *frontendState, pl *pool) *frontend {
-	return &frontend{c, state, pl, newNetworks(c.Allow), newNetworks(c.Deny), newNetworks(c.AcceptProxyFrom)}
+// arrangeFrontends follows arrangePools. The caller holds mu.
+func (p *Proxy) arrangeFrontends() (frontends []*frontend) {
+	for _, state := range p.frontends {
+		state.settings = nil
+	}
+	for _, c := range p.config.Frontends {
+		state := p.frontends[c.Name]
+		if state == nil {
+			state = &frontendState{name: c.Name, shards: make([]frontendShard, len(p.relays))}
+			p.frontends[c.Name] = state
+		}
+		state.settings = c
+		frontends = append(frontends, &frontend{
+			Frontend: c, frontendState: state, pool: p.pools[c.Pool], access: newRules(c.Access, p.pools), routes: newRules(c.Routes, p.pools),
+			allow: newNetworks(c.Allow), deny: newNetworks(c.Deny), proxies: newNetworks(c.AcceptProxyFrom),
+			processLimit: p.config.MaxConnections, relays: p.relays,
+		})
+	}
+	return frontends
 }
 
 func (f *frontendState) open() (n int) {
@@ -50,112 +70,34 @@ func (f *frontendState) open() (n int) {
 	return n
 }
 
-func (f *frontend) permits(client netip.Addr) bool {
-	return !f.deny.contain(client) && (len(f.allow) == 0 || f.allow.contain(client))
-}
-
 // refusal says why a handshake should not go on, or returns completed. A trusted
 // proxy's clients are judged when its header has named them.
-func (f *frontend) refusal(peer netip.Addr) outcome {
-	switch {
-	case !f.proxies.contain(peer) && !f.permits(peer):
-		return denied
-	case f.MaxConnections > 0 && f.open() >= f.MaxConnections:
+func (f *frontend) refusal(local, peer netip.AddrPort) outcome {
+	known := facts{peer: peer.Addr(), hello: helloToCome}
+	if !f.proxies.contain(peer.Addr()) {
+		known.ends = header.Ends{Source: peer, Destination: local}
+	}
+	switch pl, why := f.decide(&known); {
+	case why != completed:
+		return why
+	case f.overLimit(1):
 		return frontendFull
-	case len(f.pool.view.Load().members) == 0:
+	case pl != nil && !pl.view.Load().takesClients():
 		return noBackend
 	}
 	return completed
 }
 
-// networks are sorted and disjoint, so that a long list costs a binary search.
-type networks []netip.Prefix
-
-func newNetworks(list []netip.Prefix) (n networks) {
-	for _, p := range slices.SortedFunc(slices.Values(list), func(a, b netip.Prefix) int {
-		if order := a.Addr().Compare(b.Addr()); order != 0 {
-			return order
-		}
-		return a.Bits() - b.Bits()
-	}) {
-		if len(n) == 0 || !n[len(n)-1].Contains(p.Addr()) {
-			n = append(n, p)
-		}
+// overLimit reports whether there would be too many clients with so many more.
+func (f *frontend) overLimit(more int) bool {
+	if f.MaxConnections > 0 && f.open()+more > f.MaxConnections {
+		return true
 	}
-	return n
-}
-
-func (n networks) contain(ip netip.Addr) bool {
-	i, exact := slices.BinarySearchFunc(n, ip, func(p netip.Prefix, ip netip.Addr) int { return p.Addr().Compare(ip) })
-	return exact || i > 0 && n[i-1].Contains(ip)
-}
-
-// listener is an open address. A reload may give it to another frontend.
-type listener struct {
-	addr     netip.AddrPort
-	server   *engine.Server
-	frontend atomic.Pointer[frontend] // nil until the reload that opened it has succeeded
-}
-
-func (p *Proxy) openListener(l *listener) (err error) {
-	l.server, err = p.engine.Serve("tcp", config.ListenText(l.addr), func(w *engine.Worker) *engine.Handler {
-		return p.relays[w.Index()].clientHandler(l)
-	})
-	if err == nil {
-		p.listeners[l.addr] = l
+	if f.processLimit == 0 {
+		return false
 	}
-	return err
-}
-
-func (p *Proxy) closeListener(l *listener) {
-	l.server.Close()
-	delete(p.listeners, l.addr)
-}
-
-// openListeners opens what c adds, or else nothing, and returns the listeners
-// that are still open and that c lacks.
-func (p *Proxy) openListeners(c *config.Config) (dropped []*listener, err error) {
-	wanted, newPorts := map[netip.AddrPort]bool{}, map[uint16]bool{}
-	for _, f := range c.Frontends {
-		for _, a := range f.Listen {
-			wanted[a] = true
-			newPorts[a.Port()] = newPorts[a.Port()] || p.listeners[a] == nil
-		}
+	for _, r := range f.relays {
+		more += int(r.open.Load())
 	}
-	var displaced, opened []*listener
-	for a, l := range p.listeners {
-		switch {
-		case wanted[a]:
-		case newPorts[a.Port()]: // as when :80 becomes 192.0.2.1:80
-			p.closeListener(l)
-			displaced = append(displaced, l)
-		default:
-			dropped = append(dropped, l)
-		}
-	}
-	for _, f := range c.Frontends {
-		for _, a := range f.Listen {
-			if p.listeners[a] != nil {
-				continue
-			}
-			l := &listener{addr: a}
-			if err := p.openListener(l); err != nil {
-				p.restoreListeners(opened, displaced)
-				return nil, fmt.Errorf("frontend %s: %w", f.Name, err)
-			}
-			opened = append(opened, l)
-		}
-	}
-	return dropped, nil
-}
-
-func (p *Proxy) restoreListeners(opened, displaced []*listener) {
-	for _, l := range opened {
-		p.closeListener(l)
-	}
-	for _, l := range displaced {
-		if err := p.openListener(l); err != nil {
-			p.log.Error("a listener was lost in a failed reload", "error", err)
-		}
-	}
+	return more > f.processLimit
 }

@@ -1,173 +1,190 @@
 package proxy
 
 import (
-	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/netip"
 	"reflect"
-	"slices"
-	"sync/atomic"
+	"time"
 
-	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/proxy/internal/check"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
-	"github.com/xdptcp/xdptcp/proxy/internal/header"
 )
 
-const statusLen = len("HTTP/1.1 200")
+const (
+	// firstProbeGap spaces the first probes of backends that are added together.
+	firstProbeGap = 250 * time.Microsecond
 
-var (
-	errCheckTimeout = errors.New("no answer in time")
-	errCheckEOF     = errors.New("closed before an HTTP status line")
+	// A backend that may be starting is probed at growing intervals between these.
+	soonestRecheck, latestRecheck = 100 * time.Millisecond, time.Second
 )
 
-// checkPlan is all that a checker's work depends on.
-type checkPlan struct {
-	config.Check
-	to      netip.AddrPort
-	locals  []netip.Addr
-	request string
+var errCheckTimeout = errors.New("no answer in time")
+
+// health is what checks have found out about a backend. It is guarded by Proxy.mu.
+type health struct {
+	judged bool      // false until a result has decided the state
+	streak int       // results in a row against the present state
+	checks [2]uint64 // failed, passed
+	last   *CheckResult
+
+	// starting is when the first probe found nobody listening. For as long as fall
+	// would have kept the backend up, its first answer still decides.
+	starting time.Time
 }
 
-// checker probes one backend through the engine, so that it sees what clients
-// would. But for stopped, it belongs to one worker.
+// checker probes one backend through the engine, so that it sees what clients would.
 type checker struct {
-	checkPlan
 	proxy   *Proxy
 	backend *backend
-	worker  *engine.Worker
-	stopped atomic.Bool
+	check   *config.Check
+	prober  *prober
+	ctx     context.Context
+	stop    context.CancelFunc
 
-	handler engine.Handler
-	timer   *engine.Timer
-	conn    engine.Conn // of the probe that awaits its verdict
-	reply   []byte
-	streak  int // verdicts in a row against the present state
-	probes  uint
+	// Guarded by Proxy.mu.
+	timer  *time.Timer
+	probes uint
 }
 
-func planCheck(b *backend) checkPlan {
-	settings := b.settings
-	plan := checkPlan{Check: *settings.Check, locals: b.pool.settings.LocalAddresses}
-	plan.to = netip.AddrPortFrom(b.addr.Addr(), cmp.Or(plan.Port, b.addr.Port()))
-	if plan.Type == config.HTTPCheck {
-		plan.request = fmt.Sprintf("%sGET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: xdptcp-check\r\nConnection: close\r\n\r\n",
-			appendHeader(nil, settings.SendProxy, new(header.Ends)), plan.Path, cmp.Or(plan.Host, b.settings.Host, plan.to.String()))
+// loadTrusts reads the files that the checks of c name.
+func loadTrusts(c *config.Config) (trusts map[config.Trust]*check.Trust, err error) {
+	trusts = map[config.Trust]*check.Trust{}
+	for _, pl := range c.Pools {
+		for i := range pl.Backends {
+			if files := pl.Backends[i].Check.Trust; trusts[files] == nil {
+				if trusts[files], err = check.LoadTrust(&files); err != nil {
+					return nil, fmt.Errorf("pool %s: check: %w", pl.Name, err)
+				}
+			}
+		}
 	}
-	return plan
+	return trusts, nil
 }
 
-// arrangeCheck leaves a checker running whose plan is the same, so that frequent
-// reloads do not keep a backend from falling.
+// arrangeCheck leaves a checker running whose settings are the same, so that frequent
+// reloads do not keep a backend from falling. The caller holds mu.
 func (p *Proxy) arrangeCheck(b *backend) {
-	wanted := b.listed && b.settings.Check.Type != config.NoCheck
-	var plan checkPlan
-	if wanted {
-		plan = planCheck(b)
-	}
+	settings := b.settings.Check
+	checked := b.listed && settings.Type != config.NoCheck
+	wanted := checked && b.mode() != disabled
 	if k := b.checker; k != nil {
-		if reflect.DeepEqual(k.Check, plan.Check) && k.request == plan.request && slices.Equal(k.locals, plan.locals) {
+		if wanted && reflect.DeepEqual(k.check, settings) {
 			return
 		}
-		k.stopped.Store(true)
-		b.checker = nil
+		k.stop()
+		k.timer.Stop()
+		b.checker, b.streak = nil, 0
+	}
+	if !checked {
+		b.setDown(false)
 	}
 	if !wanted {
-		b.down.Store(false)
+		b.judged, b.starting = false, time.Time{}
 		return
 	}
-	k := &checker{checkPlan: plan, proxy: p, backend: b, worker: p.relays[rand.IntN(len(p.relays))].worker}
-	b.checker = k
-	_ = k.worker.Do(k.start) // fails only if the engine is stopping
-}
-
-func (k *checker) start() {
-	k.handler = engine.Handler{
-		OnOpen:      k.opened,
-		OnData:      k.read,
-		OnEOF:       func(c engine.Conn) { k.judge(c, errCheckEOF) },
-		OnTimer:     func(c engine.Conn) { k.judge(c, errCheckTimeout) },
-		OnSoftError: k.judge,
-		OnClose:     k.judge,
-		OnShutdown:  func(c engine.Conn) { k.stopped.Store(true); k.judge(c, nil) },
-	}
-	k.timer = k.worker.NewTimer(k.probe)
-	k.timer.Reset(rand.N(k.Interval)) // spreads the probes of many backends
+	k := &checker{proxy: p, backend: b, check: settings, prober: p.probers[rand.IntN(len(p.probers))]}
+	k.ctx, k.stop = context.WithCancel(p.ctx)
+	p.nextFirstProbe = time.Now().Add(max(time.Until(p.nextFirstProbe), 0) + firstProbeGap)
+	b.checker, k.timer = k, time.AfterFunc(time.Until(p.nextFirstProbe)%settings.Interval, k.probe)
 }
 
 func (k *checker) probe() {
-	if k.stopped.Load() {
+	p, b := k.proxy, k.backend
+	p.mu.Lock()
+	if k.ctx.Err() != nil {
+		p.mu.Unlock()
 		return
 	}
 	k.probes++
-	c, err := dial(k.worker, k.to, &k.handler, k.locals, k.probes)
-	if failureOf(err) == noLocalResources { // our own overload says nothing of the backend
-		k.timer.Reset(k.Interval)
-		return
+	probe := check.Probe{Backend: b.settings, Addr: b.addr, Trust: p.trusts[k.check.Trust]}
+	locals, turn := b.pool.settings.LocalAddresses, k.probes
+	p.mu.Unlock()
+
+	began, reached := time.Now(), false
+	ctx, cancel := context.WithTimeoutCause(k.ctx, k.check.Timeout, errCheckTimeout)
+	defer cancel()
+	probe.Dial = func(to netip.AddrPort) (check.Conn, error) {
+		c, err := k.prober.dial(ctx, to, locals, turn)
+		reached = reached || err == nil
+		return c, err
 	}
+	detail, err := probe.Run()
+	result := &CheckResult{Passed: err == nil, Detail: detail, Time: time.Now(), Seconds: time.Since(began).Seconds()}
 	if err != nil {
-		k.count(err)
-		return
+		result.Detail = err.Error()
 	}
-	k.conn, k.reply = c, k.reply[:0]
-	_ = c.SetTimer(k.Timeout)
-}
-
-func (k *checker) opened(c engine.Conn) {
-	if k.Type == config.TCPCheck {
-		k.judge(c, nil)
-	} else {
-		_, _ = c.Send([]byte(k.request)) // if memory is too short for it, the probe times out
+	switch changed := k.count(result, err, reached); {
+	case changed && err != nil:
+		p.log.Warn("backend is down", "pool", b.pool.name, "backend", b.label, "reason", err)
+	case changed:
+		p.log.Info("backend is up", "pool", b.pool.name, "backend", b.label)
 	}
 }
 
-func (k *checker) read(c engine.Conn, data []byte) int {
-	k.reply = append(k.reply, data[:min(len(data), statusLen-len(k.reply))]...)
-	if len(k.reply) == statusLen {
-		var err error
-		if class := k.reply[statusLen-3]; !bytes.HasPrefix(k.reply, []byte("HTTP/1.")) || class != '2' && class != '3' {
-			err = fmt.Errorf("the reply starts %q", k.reply)
+// count reports whether the result has changed the state, and plans the next probe.
+func (k *checker) count(result *CheckResult, err error, reached bool) (changed bool) {
+	p, b := k.proxy, k.backend
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if k.ctx.Err() != nil || p.engine.Err() != nil || errors.Is(err, net.ErrClosed) {
+		return false
+	}
+	defer func() { k.timer.Reset(k.pause()) }()
+	if _, own := errors.AsType[ownError](err); own {
+		b.suspect.Store(true)
+		if failureOf(err) == noLocalResources { // our own shortage says nothing of the backend
+			return false
 		}
-		k.judge(c, err)
 	}
-	return len(data)
+	before, wasDown := b.health, b.down.Load()
+	if b.judge(result, reached, k.check) {
+		b.setDown(!result.Passed)
+	}
+	if changed = b.down.Load() != wasDown; changed || b.judged != before.judged || b.starting != before.starting {
+		p.poolChanged(b.pool)
+	}
+	return changed
 }
 
-// judge ends a probe with a reset, which leaves neither side in TIME-WAIT.
-func (k *checker) judge(c engine.Conn, err error) {
-	if c == k.conn {
-		k.conn = engine.Conn{}
-		_ = c.Abort()
-		k.count(err)
+// judge reports whether the result is to be the backend's state.
+func (b *backend) judge(result *CheckResult, reached bool, settings *config.Check) bool {
+	passed, needed := 0, settings.Fall
+	if result.Passed {
+		passed, needed = 1, settings.Rise
 	}
+	b.checks[passed]++
+	b.last = result
+	switch {
+	case !b.judged:
+		b.starting = cmp.Or(b.starting, result.Time)
+		if reached || result.Time.Sub(b.starting)/settings.Interval >= time.Duration(settings.Fall-1) {
+			b.judged, b.starting = true, time.Time{}
+		}
+	case b.down.Load() == result.Passed && b.streak+1 < needed:
+		b.streak++
+		return false
+	}
+	b.streak = 0
+	return true
 }
 
-func (k *checker) count(err error) {
-	if k.stopped.Load() || k.proxy.engine.Err() != nil {
-		return
+func (k *checker) pause() time.Duration {
+	b, pause := k.backend, k.check.Interval
+	switch {
+	case b.streak > 0:
+		return cmp.Or(k.check.FastInterval, pause)
+	case !b.starting.IsZero():
+		return min(max(time.Since(b.starting)/2, soonestRecheck), latestRecheck, pause)
+	case b.down.Load():
+		pause = cmp.Or(k.check.DownInterval, pause)
 	}
-	k.timer.Reset(k.Interval)
-	b, passed, needed := k.backend, 0, k.Fall
-	if err == nil {
-		passed, needed = 1, k.Rise
+	if k.probes == 1 {
+		pause -= rand.N(pause / 2) // spreads the probes of many backends
 	}
-	b.shards[k.worker.Index()].checks[passed]++
-	if b.down.Load() == (err != nil) {
-		k.streak = 0
-	} else if k.streak++; k.streak >= needed {
-		k.streak = 0
-		b.down.Store(err != nil)
-		k.proxy.weightsChanged()
-		go k.announce(err) // a slow log must not hold up the worker
-	}
-}
-
-func (k *checker) announce(err error) {
-	if b := k.backend; err != nil {
-		k.proxy.log.Warn("backend is down", "pool", b.pool.name, "backend", b.label, "reason", err)
-	} else {
-		k.proxy.log.Info("backend is up", "pool", b.pool.name, "backend", b.label)
-	}
+	return pause
 }

@@ -13,33 +13,56 @@ import (
 // hop is one address of a pool.
 type hop struct {
 	pool string
-	addr netip.AddrPort
+	key  backendKey
 }
 
 // inwardHop is a hop to one of the proxy's own frontends.
 type inwardHop struct {
 	hop
-	to *config.Frontend
+	addr netip.AddrPort
+	to   *config.Frontend
 }
 
 // inwardHops asks the engine which addresses are the host's, as a file cannot tell.
 func (p *Proxy) inwardHops(c *config.Config, answers map[string]answer) []inwardHop {
 	var hops []inwardHop
-	listeners := c.Listeners()
+	listeners, users := c.Listeners(), usersOf(c)
 	for _, pl := range c.Pools {
-		for addr := range addressesOf(pl, answers) {
-			if f := listeners.At(addr); f != nil {
-				hops = append(hops, inwardHop{hop{pl.Name, addr}, f})
+		for key := range addressesOf(pl, answers) {
+			seen := map[*config.Frontend]bool{nil: true}
+			for _, addr := range targetsOf(key, users[pl.Name]) {
+				if f := listeners.At(addr); !seen[f] {
+					seen[f], hops = true, append(hops, inwardHop{hop{pl.Name, key}, addr, f})
+				}
 			}
 		}
 	}
 	w := p.relays[0].worker
 	if len(hops) == 0 || !p.onWorker(w, time.Minute, func() {
-		hops = slices.DeleteFunc(hops, func(h inwardHop) bool { return !isOwn(w, h.addr) })
+		own := map[netip.Addr]bool{}
+		hops = slices.DeleteFunc(hops, func(h inwardHop) bool {
+			if _, known := own[h.addr.Addr()]; !known {
+				own[h.addr.Addr()] = isOwn(w, h.addr)
+			}
+			return !own[h.addr.Addr()]
+		})
 	}) {
 		return nil
 	}
 	return hops
+}
+
+// targetsOf returns where a backend leads the clients of these frontends.
+func targetsOf(key backendKey, frontends []*config.Frontend) (targets []netip.AddrPort) {
+	if key.addr.Port() != 0 {
+		return []netip.AddrPort{key.addr}
+	}
+	for _, f := range frontends {
+		for _, a := range f.Listen {
+			targets = append(targets, key.target(a.Port()))
+		}
+	}
+	return targets
 }
 
 // isOwn relies on the engine's dialling from no address but the host's.
@@ -55,16 +78,18 @@ func isOwn(w *engine.Worker, addr netip.AddrPort) bool {
 // loops returns the hops that lead back to their own pool, through one frontend or several.
 func (p *Proxy) loops(c *config.Config, answers map[string]answer) []inwardHop {
 	hops := p.inwardHops(c, answers)
-	return slices.DeleteFunc(slices.Clone(hops), func(first inwardHop) bool {
-		reached := []string{first.to.Pool}
-		for i := 0; i < len(reached); i++ {
-			for _, h := range hops {
-				if h.pool == reached[i] && !slices.Contains(reached, h.to.Pool) {
-					reached = append(reached, h.to.Pool)
-				}
+	next := map[string][]string{}
+	for _, h := range hops {
+		next[h.pool] = append(next[h.pool], h.to.Pools()...)
+	}
+	return slices.DeleteFunc(hops, func(first inwardHop) bool {
+		reached := map[string]bool{}
+		for open := first.to.Pools(); len(open) > 0; open = open[1:] {
+			if !reached[open[0]] {
+				reached[open[0]], open = true, append(open, next[open[0]]...)
 			}
 		}
-		return !slices.Contains(reached, first.pool)
+		return !reached[first.pool]
 	})
 }
 

@@ -2,9 +2,7 @@ package proxy
 
 import (
 	"fmt"
-	"maps"
 	"math/bits"
-	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -44,10 +42,18 @@ var (
 	backendConnections = describe("backend_connections_total", "Backend connections opened.", "pool", "backend")
 	backendBytes       = describe("backend_bytes_total", "Bytes relayed, by the side that sent them.", "pool", "backend", "from")
 	backendErrors      = describe("backend_errors_total", "Connects that failed, and connections that broke.", "pool", "backend", "cause")
-	backendRetries     = describe("backend_retries_total", "Failed connects after which other backends were left to try.", "pool", "backend")
+	backendRetries     = describe("backend_retries_total", "Failed connects after which the client had another try.", "pool", "backend")
 	backendUp          = describe("backend_up", "Whether the backend passes its health checks.", "pool", "backend")
 	backendChecks      = describe("backend_checks_total", "Health checks.", "pool", "backend", "result")
 	backendConnectTime = describe("backend_connect_seconds", "Time to open a backend connection.", "pool", "backend")
+
+	backendDialable = describe("backend_dialable", "Whether the engine has a route, an address and a port to dial the backend from.", "pool", "backend")
+	backendEnabled  = describe("backend_enabled", "Whether the backend is neither draining nor disabled.", "pool", "backend")
+
+	poolBackends   = describe("pool_backends", "Addresses that the pool has.", "pool")
+	poolServing    = describe("pool_backends_serving", "Backends that get new clients.", "pool")
+	poolUnresolved = describe("pool_unresolved_names", "Host names that have never had an address.", "pool")
+	poolQueued     = describe("pool_queued", "Clients that wait for a place at a backend.", "pool")
 
 	logDropped = describe("log_dropped_total", "Lines that the connection log has lost.")
 )
@@ -75,42 +81,24 @@ func (*collector) Describe(out chan<- *prometheus.Desc) {
 	}
 }
 
-// Collect implements [prometheus.Collector]. Each worker adds up its own
-// counters between two turns.
+// Collect implements [prometheus.Collector].
 func (c *collector) Collect(out chan<- prometheus.Metric) {
-	p, s := c.proxy, scrape(out)
-	s.counter(logDropped, p.connLog.dropped.Load())
-
-	var backends []*backend
-	p.mu.Lock()
-	frontends := slices.Collect(maps.Values(p.frontends))
-	for _, pl := range p.pools {
-		for _, b := range pl.backends {
-			if backends = append(backends, b); b.listed {
-				s.gauge(backendUp, map[bool]int{false: 1}[b.down.Load()], pl.name, b.label)
-			}
+	s, all := scrape(out), c.proxy.takeCensus()
+	s.counter(logDropped, c.proxy.connLog.dropped.Load())
+	for i := range all.Pools {
+		s.pool(&all.Pools[i])
+	}
+	if !all.counted {
+		return
+	}
+	for i := range all.Frontends {
+		s.frontend(&all.Frontends[i], &all.frontends[i])
+	}
+	for _, pl := range all.Pools {
+		for i := range pl.Backends {
+			s.backend(pl.Name, &pl.Backends[i], &all.backends[i])
 		}
-	}
-	p.mu.Unlock()
-
-	fronts, backs := make([]frontendCounters, len(frontends)), make([]backendCounters, len(backends))
-	for i, r := range p.relays {
-		if !p.onWorker(r.worker, time.Second, func() {
-			for k, f := range frontends {
-				fronts[k].add(&f.shards[i].frontendCounters)
-			}
-			for k, b := range backends {
-				backs[k].add(&b.shards[i].backendCounters)
-			}
-		}) {
-			return // a partial sum would look like a reset of the counters
-		}
-	}
-	for k, f := range frontends {
-		s.frontend(f, &fronts[k])
-	}
-	for k, b := range backends {
-		s.backend(b, &backs[k])
+		all.backends = all.backends[len(pl.Backends):]
 	}
 }
 
@@ -132,7 +120,6 @@ func (c *backendCounters) add(from *backendCounters) {
 	c.connectTime.sum += from.connectTime.sum
 	addEach(c.bytes[:], from.bytes[:])
 	addEach(c.failures[:], from.failures[:])
-	addEach(c.checks[:], from.checks[:])
 	addEach(c.connectTime.counts[:], from.connectTime.counts[:])
 }
 
@@ -146,29 +133,50 @@ func (s scrape) gauge(d *prometheus.Desc, n int, labels ...string) {
 	s <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(n), labels...)
 }
 
-func (s scrape) frontend(f *frontendState, c *frontendCounters) {
-	s.gauge(frontendOpen, f.open(), f.name)
-	s.counter(frontendConnections, c.connections, f.name)
-	for from, n := range c.bytes {
-		s.counter(frontendBytes, n, f.name, sideNames[from])
+func (s scrape) flag(d *prometheus.Desc, set bool, labels ...string) {
+	s.gauge(d, map[bool]int{true: 1}[set], labels...)
+}
+
+func (s scrape) pool(pl *PoolStatus) {
+	s.gauge(poolQueued, pl.Queued, pl.Name)
+	listed := 0
+	for i := range pl.Backends {
+		if b := &pl.Backends[i]; !b.Removed {
+			listed++
+			s.flag(backendUp, b.Health != healthDown && b.Health != undialable, pl.Name, b.Address)
+			s.flag(backendDialable, b.Health != undialable, pl.Name, b.Address)
+			s.flag(backendEnabled, b.Mode == string(enabled), pl.Name, b.Address)
+		}
 	}
-	for why := completed + 1; why < numOutcomes; why++ {
-		s.counter(frontendErrors, c.outcomes[why], f.name, outcomeNames[why])
+	if !pl.Removed {
+		s.gauge(poolBackends, listed, pl.Name)
+		s.gauge(poolServing, pl.Serving, pl.Name)
+		s.gauge(poolUnresolved, len(pl.Unresolved), pl.Name)
 	}
 }
 
-func (s scrape) backend(b *backend, c *backendCounters) {
-	pool := b.pool.name
-	s.gauge(backendOpen, b.open(), pool, b.label)
-	s.counter(backendConnections, c.connections, pool, b.label)
-	s.counter(backendRetries, c.retries, pool, b.label)
-	s.counter(backendChecks, c.checks[0], pool, b.label, "failed")
-	s.counter(backendChecks, c.checks[1], pool, b.label, "passed")
+func (s scrape) frontend(f *FrontendStatus, c *frontendCounters) {
+	s.gauge(frontendOpen, f.Open, f.Name)
+	s.counter(frontendConnections, c.connections, f.Name)
 	for from, n := range c.bytes {
-		s.counter(backendBytes, n, pool, b.label, sideNames[from])
+		s.counter(frontendBytes, n, f.Name, sideNames[from])
+	}
+	for why := completed + 1; why < numOutcomes; why++ {
+		s.counter(frontendErrors, c.outcomes[why], f.Name, outcomeNames[why])
+	}
+}
+
+func (s scrape) backend(pool string, b *BackendStatus, c *backendCounters) {
+	s.gauge(backendOpen, b.Open, pool, b.Address)
+	s.counter(backendConnections, c.connections, pool, b.Address)
+	s.counter(backendRetries, c.retries, pool, b.Address)
+	s.counter(backendChecks, b.ChecksFailed, pool, b.Address, "failed")
+	s.counter(backendChecks, b.ChecksPassed, pool, b.Address, "passed")
+	for from, n := range c.bytes {
+		s.counter(backendBytes, n, pool, b.Address, sideNames[from])
 	}
 	for why, n := range c.failures {
-		s.counter(backendErrors, n, pool, b.label, failureNames[why])
+		s.counter(backendErrors, n, pool, b.Address, failureNames[why])
 	}
 	var count uint64
 	buckets := map[float64]uint64{}
@@ -177,5 +185,5 @@ func (s scrape) backend(b *backend, c *backendCounters) {
 			buckets[time.Duration(1<<(firstBoundShift+i)).Seconds()] = count
 		}
 	}
-	s <- prometheus.MustNewConstHistogram(backendConnectTime, count, c.connectTime.sum.Seconds(), buckets, pool, b.label)
+	s <- prometheus.MustNewConstHistogram(backendConnectTime, count, c.connectTime.sum.Seconds(), buckets, pool, b.Address)
 }

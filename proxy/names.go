@@ -12,9 +12,8 @@ import (
 )
 
 const (
-	resolveTimeout   = 5 * time.Second
-	resolveAtOnce    = 32
-	addressesPerName = 256
+	resolveTimeout = 5 * time.Second
+	resolveAtOnce  = 32
 
 	// retryResolveAfter is the longest wait for a name that has never had an answer.
 	retryResolveAfter = 2 * time.Second
@@ -88,7 +87,7 @@ func (p *Proxy) ask(host string, a *answer) {
 	}
 	slices.SortFunc(ips, netip.Addr.Compare)
 	ips = slices.Compact(ips)
-	if ips = ips[:min(len(ips), addressesPerName)]; !slices.Equal(ips, a.ips) {
+	if ips = ips[:min(len(ips), config.MaxAddresses)]; !slices.Equal(ips, a.ips) {
 		p.log.Info("resolved", "name", host, "addresses", ips)
 		a.ips = ips
 	}
@@ -97,9 +96,12 @@ func (p *Proxy) ask(host string, a *answer) {
 // checkNames refuses a reload that would leave a pool which has addresses with
 // none, as a mistyped name would. The caller holds reloadMu.
 func (p *Proxy) checkNames(c *config.Config, answers map[string]answer) error {
+	hadAddresses := map[string]bool{}
+	for _, pl := range p.config.Pools {
+		hadAddresses[pl.Name] = len(addressesOf(pl, p.answers)) > 0
+	}
 	for _, pl := range c.Pools {
-		i := slices.IndexFunc(p.config.Pools, func(old *config.Pool) bool { return old.Name == pl.Name })
-		if i >= 0 && len(addressesOf(p.config.Pools[i], p.answers)) > 0 && len(addressesOf(pl, answers)) == 0 {
+		if hadAddresses[pl.Name] && len(addressesOf(pl, answers)) == 0 {
 			return fmt.Errorf("pool %s: none of its names resolves, so it would have no backend: correct them, or reload when DNS answers", pl.Name)
 		}
 	}
@@ -108,24 +110,37 @@ func (p *Proxy) checkNames(c *config.Config, answers map[string]answer) error {
 
 // addressesOf returns the settings for each address of a pool, which may be nil.
 // An address that is also listed by itself takes those settings.
-func addressesOf(pl *config.Pool, answers map[string]answer) map[netip.AddrPort]config.Backend {
-	addresses := map[netip.AddrPort]config.Backend{}
+func addressesOf(pl *config.Pool, answers map[string]answer) map[backendKey]listing {
+	addresses := map[backendKey]listing{}
 	if pl == nil {
 		return addresses
 	}
-	for _, b := range pl.Backends {
+	for i := range pl.Backends {
+		b := &pl.Backends[i]
 		if b.Host == "" {
-			addresses[netip.AddrPortFrom(b.IP, b.Port)] = b
+			addresses[keyOf(b, b.IP)] = listing{b, i}
 		}
-		for _, ip := range answers[b.Host].ips {
-			addr := netip.AddrPortFrom(ip, b.Port)
+		for _, ip := range answers[b.Host].chosenBy(b) {
 			// Of two names the lower wins, so that the file's order never matters.
-			if other, taken := addresses[addr]; !taken || b.Host < other.Host {
-				addresses[addr] = b
+			if other, taken := addresses[keyOf(b, ip)]; !taken || b.Host < other.settings.Host {
+				addresses[keyOf(b, ip)] = listing{b, i}
 			}
 		}
 	}
 	return addresses
+}
+
+func (a answer) chosenBy(b *config.Backend) []netip.Addr {
+	ips := a.ips
+	if firstIPv6 := slices.IndexFunc(ips, netip.Addr.Is6); firstIPv6 > 0 { // it has both families
+		switch b.Prefer {
+		case "ipv4":
+			ips = ips[:firstIPv6]
+		case "ipv6":
+			ips = ips[firstIPv6:]
+		}
+	}
+	return ips[:min(len(ips), b.MaxAddresses)]
 }
 
 func (p *Proxy) keepNames() {
@@ -143,6 +158,7 @@ func (p *Proxy) keepNames() {
 func (p *Proxy) refreshNames() time.Duration {
 	p.reloadMu.Lock()
 	defer p.reloadMu.Unlock()
+	p.tryAgain()
 	wait, changed := time.Second, false
 	answers := p.resolve(p.config, false)
 	for host, interval := range intervals(p.config) {
@@ -150,7 +166,9 @@ func (p *Proxy) refreshNames() time.Duration {
 		wait, changed = min(wait, time.Until(a.due(interval))), changed || !slices.Equal(a.ips, p.answers[host].ips)
 	}
 	if changed {
-		p.reportUnreachable(p.apply(p.config, answers, p.loops(p.config, answers)))
+		next := plan{config: p.config, trusts: p.trusts, answers: answers}
+		_ = p.survey(&next) // what DNS says holds, whatever comes of it
+		p.apply(&next)
 		return wait
 	}
 	p.mu.Lock()

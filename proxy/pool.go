@@ -1,218 +1,158 @@
 package proxy
 
 import (
+	"cmp"
 	"maps"
-	"net/netip"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/xdptcp/xdptcp/proxy/internal/balance"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
 )
 
-// rampSteps is the number of steps in which slow start reaches the full weight.
-const rampSteps = 20
-
-// pool outlives reloads. Workers read only view and their own turn.
+// pool outlives reloads. Workers use only view, queue and their own turn.
 type pool struct {
 	name  string
 	view  atomic.Pointer[view]
 	turns []turn // one for each worker
+	queue queue
 
 	// Guarded by Proxy.mu.
-	settings *config.Pool // nil once removed
-	backends map[netip.AddrPort]*backend
+	settings  *config.Pool // nil once removed
+	backends  map[backendKey]*backend
+	overrides map[string]override // by name, for addresses that a name will have
+	stale     bool                // the view may be out of date
 }
 
-type turn struct {
-	next uint
-	_    [56]byte
-}
-
-// view is a pool at one moment. It never changes.
-type view struct {
-	*config.Pool
-	members []member // those that are up: the ones in service, then any backups
-	serving int
-	table   balance.Table
-}
-
-type member struct {
-	*backend
-	weight, limit int
-}
-
-// backend is one address of a pool, and outlives reloads.
-type backend struct {
-	pool   *pool
-	addr   netip.AddrPort
-	label  string
-	down   atomic.Bool
-	shards []backendShard // one for each worker
-
-	// Guarded by Proxy.mu.
-	settings config.Backend
-	listed   bool
-	wasDown  bool
-	upSince  time.Time // zero if there is no need for slow start
-	checker  *checker
-}
-
-// backendShard is written by one worker. Others read only open, and only where
-// a limit or the balance needs it.
-type backendShard struct {
-	open atomic.Int64
-	backendCounters
-	_ [64]byte
-}
-
-type backendCounters struct {
-	connections, retries uint64
-	bytes                [2]uint64 // by the side that sent them
-	failures             [numFailures]uint64
-	connectTime          histogram
-	checks               [2]uint64 // failed, passed
-}
-
-func (b *backend) open() (n int) {
-	for i := range b.shards {
-		n += int(b.shards[i].open.Load())
-	}
-	return n
-}
-
-// arrangePools brings the pools in line with the configuration and the answers
-// for its names, and returns the backends that are new.
-func (p *Proxy) arrangePools() (added []*backend) {
+// arrangePools brings the pools in line with the configuration and the answers for its names.
+func (p *Proxy) arrangePools() {
 	for _, pl := range p.pools {
 		pl.settings = nil
 	}
 	for _, settings := range p.config.Pools {
 		if p.pools[settings.Name] == nil {
-			p.pools[settings.Name] = &pool{name: settings.Name, turns: make([]turn, len(p.relays)), backends: map[netip.AddrPort]*backend{}}
+			p.pools[settings.Name] = &pool{
+				name: settings.Name, turns: make([]turn, len(p.relays)), backends: map[backendKey]*backend{}, overrides: map[string]override{},
+			}
 		}
 		p.pools[settings.Name].settings = settings
 	}
 	for _, pl := range p.pools {
-		added = append(added, p.arrangeBackends(pl)...)
-		if pl.publish(time.Now()) {
-			p.weightsChanged()
-		}
+		p.arrangeBackends(pl)
+		p.publishNow(pl)
 	}
-	return added
 }
 
-func (p *Proxy) arrangeBackends(pl *pool) (added []*backend) {
+func (p *Proxy) arrangeBackends(pl *pool) {
 	wanted := addressesOf(pl.settings, p.answers)
-	maps.DeleteFunc(wanted, func(addr netip.AddrPort, _ config.Backend) bool { return p.looping[hop{pl.name, addr}] })
-	for addr, settings := range wanted {
-		b := pl.backends[addr]
+	maps.DeleteFunc(wanted, func(key backendKey, _ listing) bool { return p.looping[hop{pl.name, key}] })
+	pl.forgetOverrides()
+	for key, entry := range wanted {
+		b := pl.backends[key]
 		if b == nil {
-			b = &backend{pool: pl, addr: addr, label: addr.String(), shards: make([]backendShard, len(p.relays))}
-			pl.backends[addr] = b
+			b = &backend{pool: pl, backendKey: key, label: key.String(), shards: make([]backendShard, len(p.relays))}
+			pl.backends[key] = b
 		}
-		if !b.listed {
-			added = append(added, b)
-			b.down.Store(false)
-			if pl.view.Load() != nil { // it joins a pool that is in service
-				b.upSince = time.Now()
-			}
+		if b.listed {
+			before := b.mode()
+			b.listing = entry
+			b.modeChanged(before)
+			continue
 		}
-		b.settings = settings
+		b.listing, b.override, b.changed = entry, pl.overrides[overrideName(entry.settings)], time.Now()
+		if pl.view.Load() != nil { // it joins a pool that is in service
+			b.upSince = b.changed
+		}
 	}
-	for addr, b := range pl.backends {
-		_, b.listed = wanted[addr]
+	for key, b := range pl.backends {
+		_, b.listed = wanted[key]
 		p.arrangeCheck(b)
 	}
-	return added
 }
 
-// weight returns the backend's present weight, and whether that is still rising.
-func (b *backend) weight(now time.Time) (int, bool) {
-	down := b.down.Load()
-	if b.wasDown && !down {
-		b.upSince = now
-	}
-	if b.wasDown = down; down || !b.listed {
-		return 0, false
-	}
-	if ramp, age := b.pool.settings.SlowStart, now.Sub(b.upSince); age < ramp {
-		return b.settings.Weight * (1 + int((rampSteps-1)*age.Seconds()/ramp.Seconds())), true
-	}
-	return b.settings.Weight * rampSteps, false
+// byAddress is the order that Maglev depends on.
+func byAddress(a, b *backend) int {
+	return cmp.Or(a.addr.Compare(b.addr), a.offset-b.offset, strings.Compare(a.twin, b.twin))
 }
 
-// publish gives the workers a new view if anything differs. It reports whether
-// a slow start is under way.
-func (pl *pool) publish(now time.Time) (ramping bool) {
-	if pl.settings == nil {
-		return false // a draining session may still use the last view
+func byPosition(a, b *backend) int { return cmp.Or(a.position-b.position, byAddress(a, b)) }
+
+// nextView also reports whether a slow start is under way.
+func (pl *pool) nextView(now time.Time) (v *view, ramping bool) {
+	v = &view{Pool: pl.settings}
+	order := byAddress
+	if v.Balance == config.First {
+		order = byPosition
 	}
 	var primaries, backups []member
-	for _, addr := range slices.SortedFunc(maps.Keys(pl.backends), netip.AddrPort.Compare) {
-		b := pl.backends[addr]
+	for _, b := range slices.SortedFunc(maps.Values(pl.backends), order) {
 		weight, rising := b.weight(now)
 		ramping = ramping || rising
-		switch m := (member{b, weight, b.settings.MaxConnections}); {
+		switch m := (member{b, weight, b.settings.MaxConnections, b.settings.SendProxy}); {
 		case weight == 0:
+			v.starting = v.starting || !b.starting.IsZero()
 		case b.settings.Backup:
 			backups = append(backups, m)
 		default:
 			primaries = append(primaries, m)
 		}
 	}
-	v := &view{Pool: pl.settings, members: slices.Concat(primaries, backups), serving: len(primaries)}
-	if v.serving == 0 {
-		v.serving = len(backups)
+	switch {
+	case v.BackupsOnlyWhenDown && len(primaries) > 0:
+		backups = nil
+	case !v.AllBackups && len(backups) > 0:
+		backups = []member{slices.MinFunc(backups, func(a, b member) int { return byPosition(a.backend, b.backend) })}
 	}
-	if old := pl.view.Load(); old == nil || old.Pool != v.Pool || !slices.Equal(old.members, v.members) {
-		v.buildTable()
-		pl.view.Store(v)
-	}
-	return ramping
+	v.members, v.serving = slices.Concat(primaries, backups), cmp.Or(len(primaries), len(backups))
+	return v, ramping
 }
 
-func (v *view) buildTable() {
-	members := make([]balance.Member, v.serving)
-	for i, m := range v.members[:v.serving] {
-		members[i] = balance.Member{Addr: m.addr, Weight: m.weight}
+// publish gives the workers a new view if anything differs. The pool stays stale
+// while a slow start is under way. The caller holds mu.
+func (p *Proxy) publish(pl *pool) {
+	if pl.stale = false; pl.settings == nil {
+		return // a draining session may still use the last view
 	}
-	switch v.Balance {
-	case config.RoundRobin:
-		v.table = balance.RoundRobin(members)
-	case config.Maglev:
-		v.table = balance.Maglev(members)
+	var v *view
+	v, pl.stale = pl.nextView(time.Now())
+	old := pl.view.Load()
+	if old == nil || old.Pool != v.Pool || old.starting != v.starting || old.serving != v.serving || !slices.Equal(old.members, v.members) {
+		v.buildTable(old)
+		pl.offer(v)
+		pl.serveQueue()
+	}
+	if victims := pl.evictions(); old != nil && len(victims) > 0 {
+		p.closeSessions(victims)
 	}
 }
 
-// choose returns the member to try first. There is at least one.
-func (v *view) choose(t *turn, client netip.Addr) int {
-	t.next++
-	switch v.Balance {
-	case config.Maglev:
-		return int(v.table.For(client))
-	case config.RoundRobin:
-		return int(v.table[t.next%uint(len(v.table))])
+// offer sets the flags in such an order that the latest view's members are always usable.
+func (pl *pool) offer(v *view) {
+	members := map[*backend]bool{}
+	for _, m := range v.members {
+		members[m.backend] = true
+		m.offered.Store(true)
 	}
-	// Starting at another member each time spreads the ties.
-	best, least := 0, 0
-	for k := range v.serving {
-		i := int((t.next + uint(k)) % uint(v.serving))
-		if load := v.members[i].open() + 1; k == 0 || load*v.members[best].weight < least*v.members[i].weight {
-			best, least = i, load
-		}
+	pl.view.Store(v)
+	for _, b := range pl.backends {
+		b.offered.Store(members[b])
 	}
-	return best
 }
 
-// candidate returns the member for an attempt: those in service in a circle
-// from the first choice, and then the backups.
-func (v *view) candidate(first, attempt int) *member {
-	if attempt < v.serving {
-		return &v.members[(first+attempt)%v.serving]
+func (p *Proxy) publishNow(pl *pool) {
+	if p.publish(pl); pl.stale {
+		p.poolChanged(pl)
 	}
-	return &v.members[attempt]
+}
+
+// poolChanged has the view follow soon, so that many changes cost one table.
+func (p *Proxy) poolChanged(pl *pool) {
+	pl.stale = true
+	select {
+	case p.changed <- struct{}{}:
+	default:
+	}
 }
 
 // keepWeights follows health and slow start.
@@ -222,7 +162,10 @@ func (p *Proxy) keepWeights() {
 		step := time.Second
 		p.mu.Lock()
 		for _, pl := range p.pools {
-			if pl.publish(time.Now()) {
+			if !pl.stale {
+				continue
+			}
+			if p.publish(pl); pl.stale {
 				step = min(step, max(pl.settings.SlowStart/rampSteps, time.Millisecond))
 				again = time.After(step)
 			}
@@ -234,12 +177,5 @@ func (p *Proxy) keepWeights() {
 		case <-p.changed:
 		case <-again:
 		}
-	}
-}
-
-func (p *Proxy) weightsChanged() {
-	select {
-	case p.changed <- struct{}{}:
-	default:
 	}
 }

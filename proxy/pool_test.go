@@ -95,6 +95,7 @@ func TestHTTPChecksCountToRiseAndFall(t *testing.T) {
 	r.backend(9, func(c *net.TCPConn) {
 		in := bufio.NewReader(c)
 		line, _ := in.ReadString('\n')
+		line = strings.TrimPrefix(line, r.expand(fmt.Sprintf("PROXY TCP4 OWN4 FAR4 %d 9\r\n", c.RemoteAddr().(*net.TCPAddr).Port)))
 		if request, err := http.ReadRequest(in); err == nil {
 			select {
 			case asked <- line + request.Host + request.URL.Path:
@@ -107,14 +108,14 @@ func TestHTTPChecksCountToRiseAndFall(t *testing.T) {
 		"\ncheck.type = 'http'\ncheck.port = 9\ncheck.path = '/health'\ncheck.host = 'app'\ncheck.rise = 2\ncheck.fall = 3"))
 	// A probe is sent only when the last has been judged.
 	var states string
-	for _, status := range []int{500, 404, 200, 500, 500, 500, 302, 500, 200, 200, 200} {
-		if got := <-asked; got != "PROXY UNKNOWN\r\napp/health" {
+	for _, status := range []int{200, 500, 404, 200, 500, 500, 500, 302, 500, 200, 200, 200} {
+		if got := <-asked; got != "app/health" {
 			t.Fatalf("the check asked %q", got)
 		}
 		states += fmt.Sprint(r.metric("backend_up"))
 		statuses <- status
 	}
-	if states != "11111100001" {
+	if states != "111111100001" {
 		t.Errorf("before each probe the backend was up: %s", states)
 	}
 }

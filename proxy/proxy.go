@@ -10,13 +10,13 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/proxy/internal/check"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
 )
 
@@ -36,7 +36,8 @@ type Proxy struct {
 	engine    *engine.Engine
 	opts      Options
 	log       *slog.Logger
-	relays    []*relay // one for each worker
+	relays    []*relay  // one for each worker
+	probers   []*prober // likewise
 	connLog   *connectionLog
 	collector *collector
 
@@ -54,6 +55,9 @@ type Proxy struct {
 	pools     map[string]*pool          // likewise
 	answers   map[string]answer         // by host name
 	looping   map[hop]bool
+	trusts    map[config.Trust]*check.Trust
+
+	nextFirstProbe time.Time
 }
 
 // Start opens the listeners and begins health checks. To drain the proxy, shut
@@ -68,6 +72,7 @@ func Start(e *engine.Engine, cfg *Config, opts Options) (*Proxy, error) {
 	p.connLog = newConnectionLog(len(e.Workers()), p.log)
 	for _, w := range e.Workers() {
 		p.relays = append(p.relays, newRelay(w, p.connLog, opts.Congestion))
+		p.probers = append(p.probers, newProber(w))
 	}
 	err := p.Reload(cfg)
 	if err == nil {
@@ -95,14 +100,17 @@ func (p *Proxy) Reload(cfg *Config) error {
 	if p.ctx.Err() != nil {
 		return net.ErrClosed
 	}
+	trusts, err := loadTrusts(c)
+	if err != nil {
+		return err
+	}
 	logFile, err := openLog(c.ConnectionLog)
 	if err != nil {
 		return err
 	}
-	answers := p.resolve(c, true)
+	next := plan{config: c, trusts: trusts, answers: p.resolve(c, true)}
 	var dropped []*listener
-	loops := p.loops(c, answers)
-	if err = cmp.Or(refuseLoops(loops), p.checkNames(c, answers)); err == nil {
+	if err = cmp.Or(p.survey(&next), p.checkNames(c, next.answers)); err == nil {
 		dropped, err = p.openListeners(c)
 	}
 	if err != nil {
@@ -110,73 +118,56 @@ func (p *Proxy) Reload(cfg *Config) error {
 		return err
 	}
 	p.connLog.use(logFile)
-	added := p.apply(c, answers, loops)
+	p.apply(&next)
 	for _, l := range dropped {
 		p.closeListener(l)
 	}
-	p.reportUnreachable(added)
 	return nil
 }
 
-// apply returns the backends that are new.
-func (p *Proxy) apply(c *config.Config, answers map[string]answer, loops []inwardHop) []*backend {
+// plan is a configuration with what has been found out about it.
+type plan struct {
+	config  *config.Config
+	trusts  map[config.Trust]*check.Trust
+	answers map[string]answer
+	loops   []inwardHop
+	trials  []trial
+}
+
+// survey completes a plan with what only the engine knows, and says why it would be a bad one.
+func (p *Proxy) survey(next *plan) (err error) {
+	next.loops = p.loops(next.config, next.answers)
+	next.trials, err = p.tryNew(next.config, next.answers)
+	return cmp.Or(refuseLoops(next.loops), err)
+}
+
+// apply is called with reloadMu held.
+func (p *Proxy) apply(next *plan) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.config, p.answers = c, answers
-	p.leaveOut(loops)
-	added := p.arrangePools()
-	for _, settings := range c.Frontends {
-		state := p.frontends[settings.Name]
-		if state == nil {
-			state = &frontendState{name: settings.Name, shards: make([]frontendShard, len(p.relays))}
-			p.frontends[settings.Name] = state
-		}
-		f := newFrontend(settings, state, p.pools[settings.Pool])
-		for _, a := range settings.Listen {
-			if l := p.listeners[a]; l.frontend.Swap(f) == nil {
-				p.log.Info("listening", "frontend", f.Name, "address", l.server.Addr().String())
-			}
-		}
-	}
+	p.config, p.answers, p.trusts = next.config, next.answers, next.trusts
+	p.leaveOut(next.loops)
+	p.arrangePools()
+	trials, frontends := p.noteTrials(next.trials), p.arrangeFrontends()
 	p.forgetDrained()
-	return added
+	p.mu.Unlock()
+	p.assignListeners(frontends)
+	p.logTrials(trials)
 }
 
 func (p *Proxy) forgetDrained() {
 	for name, f := range p.frontends {
-		if f.open() == 0 && !slices.ContainsFunc(p.config.Frontends, func(c *config.Frontend) bool { return c.Name == name }) {
+		if f.settings == nil && f.open() == 0 {
 			delete(p.frontends, name)
 		}
 	}
 	for name, pl := range p.pools {
-		for addr, b := range pl.backends {
+		for key, b := range pl.backends {
 			if !b.listed && b.open() == 0 {
-				delete(pl.backends, addr)
+				delete(pl.backends, key)
 			}
 		}
 		if pl.settings == nil && len(pl.backends) == 0 {
 			delete(p.pools, name)
-		}
-	}
-}
-
-// reportUnreachable says why the engine cannot send to a backend at all. A dial
-// that is aborted in the same turn sends nothing on the wire.
-func (p *Proxy) reportUnreachable(backends []*backend) {
-	w, errs := p.relays[0].worker, make([]error, len(backends))
-	if !p.onWorker(w, time.Minute, func() {
-		for i, b := range backends {
-			var c engine.Conn
-			if c, errs[i] = dial(w, b.addr, nil, b.pool.view.Load().LocalAddresses, 0); errs[i] == nil {
-				_ = c.Abort()
-			}
-		}
-	}) {
-		return
-	}
-	for i, err := range errs {
-		if err != nil {
-			p.log.Error("the engine cannot reach a backend", "pool", backends[i].pool.name, "backend", backends[i].label, "reason", err)
 		}
 	}
 }
@@ -195,18 +186,6 @@ func (p *Proxy) onWorker(w *engine.Worker, patience time.Duration, f func()) boo
 	}
 }
 
-// Ready returns an error while no frontend has a backend to send clients to.
-func (p *Proxy) Ready() error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for _, f := range p.config.Frontends {
-		if len(p.pools[f.Pool].view.Load().members) > 0 {
-			return nil
-		}
-	}
-	return errors.New("no backend is up")
-}
-
 // Close closes the listeners and stops health checks, metrics and the connection
 // log. Open connections go on for as long as the engine runs.
 func (p *Proxy) Close() error {
@@ -217,7 +196,7 @@ func (p *Proxy) Close() error {
 	for _, l := range p.listeners {
 		p.closeListener(l)
 	}
-	p.apply(new(config.Config), nil, nil)
+	p.apply(&plan{config: new(config.Config)})
 	if p.collector != nil {
 		p.opts.Metrics.Unregister(p.collector)
 	}

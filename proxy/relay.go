@@ -1,20 +1,19 @@
 package proxy
 
 import (
+	"cmp"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/proxy/internal/header"
+	"github.com/xdptcp/xdptcp/proxy/internal/hello"
 )
 
-const (
-	headerTimeout = 5 * time.Second
-
-	// The moment of delivery is asked for once in this many bytes. Less than that
-	// seldom waits, and would cost an event for each message.
-	deliveryStep = 4 << 10
-)
+// The moment of delivery is asked for once in this many bytes. Less than that
+// seldom waits, and would cost an event for each message.
+const deliveryStep = 4 << 10
 
 // relay is one worker's share of the proxy.
 //
@@ -29,9 +28,16 @@ type relay struct {
 	backends engine.Handler
 
 	freeSessions freeList[session]
+	freeSetups   freeList[setup]
 	freeParsers  freeList[header.Parser]
 	dials        uint
 	scratch      [header.MaxLen]byte
+	open         atomic.Int64 // sessions
+
+	hellos *hello.Parser // made when first needed, with joined
+	joined []byte        // empty, with room for a hello
+	spare  [][]byte      // for setup.held
+	held   int           // the capacity of those in use
 
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
 }
@@ -63,74 +69,57 @@ func (r *relay) handler(at side) engine.Handler {
 
 func (r *relay) clientHandler(l *listener) *engine.Handler {
 	h := r.handler(client)
-	h.Admit = func(_, remote netip.AddrPort) engine.Admission {
-		f := l.frontend.Load()
-		if f == nil {
+	h.Admit = func(local, remote netip.AddrPort) engine.Admission {
+		o := l.owners.Load()
+		if o == nil {
 			return engine.Ignore
 		}
-		if why := f.refusal(remote.Addr()); why != completed {
-			f.shards[r.index].outcomes[why]++
-			return engine.Refuse
+		f := o.at(local.Addr())
+		why := f.refusal(local, remote)
+		if why == completed {
+			return engine.Accept
 		}
-		return engine.Accept
+		if f.shards[r.index].outcomes[why]++; why == frontendFull && f.WaitWhenFull {
+			return engine.Ignore
+		}
+		return engine.Refuse
 	}
-	h.OnOpen = func(c engine.Conn) { r.accept(l.frontend.Load(), c) }
+	h.OnOpen = func(c engine.Conn) { r.accept(l.owners.Load(), c) }
+	h.OnWake = func(c engine.Conn) { r.dequeue(r.sessionOf(c)) }
 	return &h
 }
 
-// control gives a new connection the algorithm of its frontend or pool, which a
+// control gives a new connection the options of its frontend or pool, which a
 // reload may change.
-func (r *relay) control(c engine.Conn, chosen *engine.Congestion) {
-	if o := r.options; chosen != nil && *chosen != o.Congestion {
-		o.Congestion = *chosen
+func (r *relay) control(c engine.Conn, chosen *engine.Congestion, keepAlive *engine.KeepAlive) {
+	if chosen = cmp.Or(chosen, &r.options.Congestion); *chosen != r.options.Congestion || keepAlive.Enable {
+		o := r.options
+		o.Congestion, o.KeepAlive = *chosen, *keepAlive
 		_ = c.SetOptions(o)
 	}
 }
 
-func (r *relay) accept(f *frontend, c engine.Conn) {
-	r.control(c, f.Congestion)
+func (r *relay) accept(o *owners, c engine.Conn) {
 	s := r.freeSessions.get()
 	*r.sessions.Of(c) = s
-	s.conns[client], s.frontend, s.began, s.lastActive = c, f, r.worker.Now(), r.worker.Now()
 	s.ends = header.Ends{Source: c.RemoteAddr(), Destination: c.LocalAddr()}
+	f := o.at(s.ends.Destination.Addr())
+	r.control(c, f.Congestion, &f.KeepAlive)
+	s.conns[client], s.frontend, s.began, s.lastActive = c, f, r.worker.Now(), r.worker.Now()
+	s.setup = r.freeSetups.get()
+	s.setup.peer = s.ends.Source.Addr()
 	shard := &f.shards[r.index]
 	shard.connections++
 	shard.open.Add(1)
+	r.open.Add(1)
 	switch {
-	case f.MaxConnections > 0 && f.open() > f.MaxConnections: // another worker was as quick
+	case !f.WaitWhenFull && f.overLimit(0): // another worker was as quick
 		r.abort(s, frontendFull)
-	case f.proxies.contain(s.ends.Source.Addr()):
-		s.parser = r.freeParsers.get()
-		_ = c.SetTimer(headerTimeout)
+	case f.proxies.contain(s.setup.peer):
+		s.setup.parser = r.freeParsers.get()
+		_ = c.SetTimer(f.ProxyHeaderTimeout)
 	default:
-		r.beginConnecting(s)
-	}
-}
-
-func (r *relay) readHeader(s *session, data []byte) int {
-	n, result := s.parser.Feed(data)
-	switch result {
-	case header.Invalid:
-		r.abort(s, badHeader)
-	case header.Done:
-		if s.parser.Ends.Source.IsValid() {
-			s.ends = s.parser.Ends
-		}
-		r.releaseParser(s)
-		_ = s.conns[client].StopTimer()
-		if s.frontend.permits(s.ends.Source.Addr()) {
-			r.beginConnecting(s)
-		} else {
-			r.abort(s, denied)
-		}
-	}
-	return n
-}
-
-func (r *relay) releaseParser(s *session) {
-	if s.parser != nil {
-		r.freeParsers.put(s.parser)
-		s.parser = nil
+		r.route(s, helloToCome)
 	}
 }
 
@@ -140,9 +129,12 @@ func (r *relay) forward(s *session, from side, data []byte) int {
 	switch {
 	case s == nil:
 		return len(data)
+	case s.phase == relaying || s.phase == halfClosed:
 	case s.phase == readingHeader:
 		return r.readHeader(s, data)
-	case s.phase != relaying && s.phase != halfClosed:
+	case s.phase == readingHello:
+		return r.readHello(s, data)
+	default:
 		return 0
 	}
 	to := s.conns[from.other()]
@@ -163,8 +155,12 @@ func (r *relay) forward(s *session, from side, data []byte) int {
 }
 
 func (r *relay) writable(s *session, at side) {
-	if s != nil {
-		s.lastActive = r.worker.Now()
+	if s == nil || s.phase < relaying {
+		return
+	}
+	if s.lastActive = r.worker.Now(); at == server && s.setup != nil && s.phase != ending {
+		r.replay(s)
+	} else {
 		_ = s.conns[at.other()].Resume()
 	}
 }
@@ -184,6 +180,9 @@ func (r *relay) passFIN(s *session, from side) {
 	switch s.phase {
 	case readingHeader:
 		r.abort(s, badHeader)
+	case readingHello:
+		s.setup.sawFIN = true
+		r.endHello(s, hello.Result{})
 	case relaying, halfClosed:
 		_ = s.conns[from.other()].CloseWrite()
 		s.phase, s.sentFIN[from], s.lastActive = halfClosed, true, r.worker.Now()
@@ -194,9 +193,9 @@ func (r *relay) passFIN(s *session, from side) {
 // watch sets the timer for inactivity, or ends a session that has had too much.
 // Traffic only notes the time, so the timer is set once per timeout at most.
 func (r *relay) watch(s *session) {
-	limit, why := s.frontend.IdleTimeout, idleTimeout
-	if s.phase == halfClosed && s.frontend.HalfClosedTimeout <= limit {
-		limit, why = s.frontend.HalfClosedTimeout, halfClosedTimeout
+	limit, why := cmp.Or(s.pool.IdleTimeout, s.frontend.IdleTimeout), idleTimeout
+	if shorter := cmp.Or(s.pool.HalfClosedTimeout, s.frontend.HalfClosedTimeout); s.phase == halfClosed && shorter <= limit {
+		limit, why = shorter, halfClosedTimeout
 	}
 	now := r.worker.Now()
 	if s.lastActive+limit <= now {
@@ -226,6 +225,12 @@ func (r *relay) timeOut(s *session) {
 	switch s.phase {
 	case readingHeader:
 		r.abort(s, badHeader)
+	case readingHello:
+		r.endHello(s, hello.Result{})
+	case waiting:
+		r.dequeue(s)
+	case pausing:
+		r.beginRound(s)
 	case connecting:
 		_ = s.conns[server].Abort()
 	case relaying, halfClosed:

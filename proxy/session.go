@@ -1,9 +1,11 @@
 package proxy
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/proxy/internal/config"
 	"github.com/xdptcp/xdptcp/proxy/internal/header"
 )
 
@@ -21,6 +23,9 @@ type phase uint8
 
 const (
 	readingHeader phase = iota
+	readingHello
+	waiting // in the pool's queue
+	pausing // before another round
 	connecting
 	relaying
 	halfClosed
@@ -42,12 +47,18 @@ const (
 	halfClosedTimeout
 	stopped
 	evicted
+	noRoute
+	queueFull
+	queueTimeout
+	backendDown
+	primaryReturned
 	numOutcomes
 )
 
 var outcomeNames = [numOutcomes]string{
 	"completed", "denied", "connection_limit", "no_backend", "bad_proxy_header",
 	"client_failed", "backend_failed", "idle_timeout", "half_closed_timeout", "shutdown", "evicted",
+	"no_route", "queue_full", "queue_timeout", "backend_down", "primary_returned",
 }
 
 // failure is what went wrong with a backend.
@@ -74,36 +85,67 @@ type session struct {
 	phase      phase
 	outcome    outcome // the first thing that went wrong
 	sentFIN    [2]bool
+	retries    int32
 
 	frontend *frontend
-	backend  *backend // of conns[server], or the last one tried
-	view     *view
+	pool     *config.Pool // nil until a backend has answered
+	backend  *backend     // of conns[server], or the last one tried
+	setup    *setup       // nil once relaying is under way
 
-	first, attempt, retries int32
-	began, connectTime      time.Duration
+	began, connectTime time.Duration
+	ends               header.Ends
+}
 
-	ends   header.Ends
+// setup is what a session needs only until its backend has taken what was held for it.
+type setup struct {
+	peer   netip.Addr     // the connection's own source
 	parser *header.Parser // while reading the header
+
+	held   []byte // the client's first bytes, read for routing
+	need   int    // how many it takes to parse the hello again
+	sawFIN bool   // after held
+
+	pool *pool
+	round
+	rounds    int32               // that have ended
+	failed    *backend            // whose failure the next attempt makes a retry
+	sendProxy config.ProxyVersion // of the backend being dialled
+	withdrawn bool                // that dial was aborted through no fault of the backend
+
+	queueDeadline time.Duration // zero unless it has been in the queue
+	waiter        waiter
+}
+
+// round is one pass over the members of a view.
+type round struct {
+	view           *view
+	first, attempt int32
+	sawFull        bool
+	worthRetrying  bool
 }
 
 // freeList reuses values, and allocates many at a time when it has none.
-type freeList[T any] []*T
+type freeList[T any] struct {
+	free   []*T
+	blocks [][]T // every value, which is zero while it is free
+}
 
 func (l *freeList[T]) get() *T {
-	if len(*l) == 0 {
+	if len(l.free) == 0 {
 		block := make([]T, 128)
 		for i := range block {
-			*l = append(*l, &block[i])
+			l.free = append(l.free, &block[i])
 		}
+		l.blocks = append(l.blocks, block)
 	}
-	last := len(*l) - 1
-	v := (*l)[last]
-	*l = (*l)[:last]
+	last := len(l.free) - 1
+	v := l.free[last]
+	l.free = l.free[:last]
 	return v
 }
 
 func (l *freeList[T]) put(v *T) {
 	var zero T
 	*v = zero
-	*l = append(*l, v)
+	l.free = append(l.free, v)
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
+	"math/bits"
 	"net/netip"
 	"slices"
 )
@@ -15,11 +16,11 @@ type Member struct {
 	Weight int
 }
 
-// Table holds indexes of members.
-type Table []uint32
+// Cycle holds indexes of members.
+type Cycle []uint32
 
 // RoundRobin returns one cycle, in which each member's turns are evenly spaced.
-func RoundRobin(members []Member) Table {
+func RoundRobin(members []Member) Cycle {
 	unit := 0
 	for _, m := range members {
 		for rest := m.Weight; rest != 0; {
@@ -37,7 +38,7 @@ func RoundRobin(members []Member) Table {
 		}
 	}
 	slices.SortStableFunc(turns, func(a, b turn) int { return cmp.Compare(a.at, b.at) })
-	table := make(Table, len(turns))
+	table := make(Cycle, len(turns))
 	for i, t := range turns {
 		table[i] = t.member
 	}
@@ -48,11 +49,28 @@ func RoundRobin(members []Member) Table {
 // different releases would disagree.
 const maglevSize = 65537
 
+// Lookup is a Maglev table. Its entries have no more bits than the members' indexes need.
+type Lookup struct {
+	width  int
+	packed []byte // with room to read a word at the last entry
+}
+
+func (t *Lookup) set(entry, member int) {
+	word := t.packed[entry*t.width/8:]
+	binary.LittleEndian.PutUint32(word, binary.LittleEndian.Uint32(word)|uint32(member)<<(entry*t.width%8))
+}
+
+func (t *Lookup) at(entry int) int {
+	return int(binary.LittleEndian.Uint32(t.packed[entry*t.width/8:])>>(entry*t.width%8)) & (1<<t.width - 1)
+}
+
 // Maglev returns the lookup table of Maglev hashing (Eisenbud et al., NSDI 2016).
 // It depends on the members' order, so they must be sorted.
-func Maglev(members []Member) Table {
-	if len(members) == 0 {
-		return nil
+func Maglev(members []Member) *Lookup {
+	width := bits.Len(uint(max(len(members), 1) - 1))
+	table := &Lookup{width, make([]byte, maglevSize*width/8+4)}
+	if width == 0 {
+		return table
 	}
 	type walk struct{ at, skip, credit int }
 	walks, heaviest := make([]walk, len(members)), 0
@@ -62,26 +80,32 @@ func Maglev(members []Member) Table {
 		walks[i].skip = int(binary.BigEndian.Uint64(sum[8:])%(maglevSize-1)) + 1
 		heaviest = max(heaviest, m.Weight)
 	}
-	table, taken := make(Table, maglevSize), make([]bool, maglevSize)
-	for filled, i := 0, 0; filled < maglevSize; i = (i + 1) % len(members) {
+	var taken [maglevSize]bool
+	for filled, i := 0, 0; filled < maglevSize; i++ {
+		if i == len(members) {
+			i = 0
+		}
 		w := &walks[i]
 		if w.credit += members[i].Weight; w.credit < heaviest {
 			continue
 		}
 		w.credit -= heaviest
 		for taken[w.at] {
-			w.at = (w.at + w.skip) % maglevSize
+			if w.at += w.skip; w.at >= maglevSize {
+				w.at -= maglevSize
+			}
 		}
-		table[w.at], taken[w.at] = uint32(i), true
+		taken[w.at] = true
+		table.set(w.at, i)
 		filled++
 	}
 	return table
 }
 
 // For returns a client's member in a Maglev table.
-func (t Table) For(client netip.Addr) uint32 {
+func (t *Lookup) For(client netip.Addr) int {
 	b := client.As16()
-	return t[mix(mix(binary.BigEndian.Uint64(b[:]))^binary.BigEndian.Uint64(b[8:]))%maglevSize]
+	return t.at(int(mix(mix(binary.BigEndian.Uint64(b[:]))^binary.BigEndian.Uint64(b[8:])) % maglevSize))
 }
 
 // mix is the output function of SplitMix64.

@@ -39,13 +39,13 @@ func TestMaglevSharesByWeight(t *testing.T) {
 func TestMaglevMovesFewClientsOfOtherBackends(t *testing.T) {
 	all := members(1, 1, 1, 1, 1, 1, 1, 1, 1, 1)
 	before, after, moved := Maglev(all), Maglev(all[:9]), 0
-	for i := range before {
-		if before[i] != 9 && before[i] != after[i] {
+	for i := range maglevSize {
+		if before.at(i) != 9 && before.at(i) != after.at(i) {
 			moved++
 		}
 	}
-	if moved > len(before)/100 {
-		t.Errorf("%d of %d entries moved needlessly", moved, len(before))
+	if moved > maglevSize/100 {
+		t.Errorf("%d of %d entries moved needlessly", moved, maglevSize)
 	}
 }
 

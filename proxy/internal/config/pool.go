@@ -44,6 +44,7 @@ type Pool struct {
 	BackupsOnlyWhenDown, AllBackups bool
 	ConnectTimeout                  time.Duration
 	Retries                         int
+	RetryTimeouts                   bool // only if the file asks for retries, as each may take long
 	RetryPause                      time.Duration
 	QueueLength                     int
 	QueueTimeout                    time.Duration
@@ -120,6 +121,7 @@ func readPool(name string, n node) *Pool {
 	n.get("all_backups").boolean(&p.AllBackups)
 	text(n.get("connect_timeout"), &p.ConnectTimeout, parsePeriod)
 	n.get("retries").number(&p.Retries, 0, 1000)
+	p.RetryTimeouts = n.get("retries").value != nil
 	text(n.get("retry_pause"), &p.RetryPause, parsePeriod)
 	if n.get("queue_length").number(&p.QueueLength, 0, math.MaxInt32); p.QueueLength == 0 && n.get("queue_timeout").value != nil {
 		n.get("queue_timeout").fail("the pool has no queue: add queue_length = 1000, or remove it")
