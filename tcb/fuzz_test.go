@@ -26,7 +26,8 @@ const fuzzSteps = 256
 // ordinary, so that short inputs get deep into the protocol.
 type fuzzRun struct {
 	*puppet
-	input []byte
+	input    []byte
+	releases bool // at the end, where it would otherwise abort
 }
 
 func (r *fuzzRun) next() int {
@@ -267,8 +268,8 @@ func playFuzzInput(t *testing.T, input []byte) {
 	}
 }
 
-// playSteps returns a digest of all frames and states.
-func playSteps(t *testing.T, input []byte, general bool) uint64 {
+// startFuzzRun chooses the limits and the peer, and plays an opening.
+func startFuzzRun(t *testing.T, input []byte, general bool) *fuzzRun {
 	r := &fuzzRun{input: input}
 	opening, small, lacks := fuzzOpenings[r.next()%len(fuzzOpenings)], r.next(), r.next()
 	bit := func(i int) int { return small >> i & 1 }
@@ -286,6 +287,21 @@ func playSteps(t *testing.T, input []byte, general bool) uint64 {
 	if r.open(opening.steps, lacks&64 != 0); r.stateOf(&r.flow) != opening.state {
 		t.Fatalf("%q led to %v, not %v", opening.steps, r.stateOf(&r.flow), opening.state)
 	}
+	r.releases = bit(7) == 1
+	return r
+}
+
+func (r *fuzzRun) end() {
+	if r.releases {
+		r.finish(r.Release) // orphans must end by themselves
+	} else {
+		r.finish(r.Abort)
+	}
+}
+
+// playSteps returns a digest of all frames and states.
+func playSteps(t *testing.T, input []byte, general bool) uint64 {
+	r := startFuzzRun(t, input, general)
 	for n := 0; n < fuzzSteps && len(r.input) > 0; n++ {
 		r.step()
 		if r.history.Record(r.Stack); general {
@@ -295,11 +311,7 @@ func playSteps(t *testing.T, input []byte, general bool) uint64 {
 			t.Fatalf("after step %d: %v", n, err)
 		}
 	}
-	if bit(7) == 1 {
-		r.finish(r.Release) // orphans must end by themselves
-	} else {
-		r.finish(r.Abort)
-	}
+	r.end()
 	return r.history.Digest
 }
 
@@ -323,10 +335,14 @@ func TestRandomSegments(t *testing.T) {
 		n = 200
 	}
 	for seed := range n {
-		random, input := rand.New(rand.NewPCG(seed, 0)), make([]byte, 400)
-		for i := range input {
-			input[i] = byte(random.Uint32() & (random.Uint32() | uint32(seed%2*0xff)))
-		}
-		t.Run("", func(t *testing.T) { playFuzzInput(t, input) })
+		t.Run("", func(t *testing.T) { playFuzzInput(t, randomSteps(seed)) })
 	}
+}
+
+func randomSteps(seed uint64) []byte {
+	random, input := rand.New(rand.NewPCG(seed, 0)), make([]byte, 400)
+	for i := range input {
+		input[i] = byte(random.Uint32() & (random.Uint32() | uint32(seed%2*0xff)))
+	}
+	return input
 }

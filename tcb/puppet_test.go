@@ -28,6 +28,7 @@ type puppet struct {
 	appetite int    // the most that one Deliver takes
 	react    func() // runs inside Deliver and Notify
 	reach    Reach
+	garbled  bool // text need not match its sequence numbers
 
 	expected  map[Handle]seg.Seq // the next octet that each is to be given
 	delivered int
@@ -65,7 +66,7 @@ func (p *puppet) text(seq seg.Seq, n int) []byte {
 
 func (p *puppet) verify(what string, seq seg.Seq, text []byte) {
 	for i, b := range text {
-		if b != puppetOctet(seq.Add(uint32(i))) {
+		if b != puppetOctet(seq.Add(uint32(i))) && !p.garbled {
 			p.tb.Fatalf("the octet %s at %d is wrong", what, seq.Add(uint32(i)))
 		}
 	}

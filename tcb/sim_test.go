@@ -117,8 +117,8 @@ func (c coverage) add(r *sim.Result, h *tcb.History) {
 		"simultaneous opens": uint64(r.Seen.SimultaneousOpens), "simultaneous closes": uint64(r.Seen.SimultaneousCloses),
 		"zero windows": uint64(r.Seen.ZeroWindows), "excused failures": uint64(r.Excused),
 		"reads after a failure": uint64(r.Seen.ReadsAfterFailure), "delayed resets": uint64(r.Seen.DelayedResets),
-		"pruning": b.OutOfOrderPruned,
-		"loss":    uint64(l.Lost), "full queues": uint64(l.Overflowed), "reordering": uint64(l.Reordered),
+		"pruning": b.OutOfOrderPruned, "moves": uint64(r.Seen.Moves),
+		"loss": uint64(l.Lost), "full queues": uint64(l.Overflowed), "reordering": uint64(l.Reordered),
 		"duplication": uint64(l.Duplicated), "corruption": uint64(l.Corrupted),
 		"cookies": b.CookiesAccepted, "ECN reductions": a.ECNReductions, "undoing": a.Undone,
 		"ICMP errors": a.ICMPErrors, "smaller MTUs": a.PathMTUReductions,
@@ -148,6 +148,34 @@ func TestPinnedSeeds(t *testing.T) {
 		"two sides that withdrew their windows hear each other":    20477,
 	} {
 		t.Run(name, func(t *testing.T) { runSeed(t, seed, coverage{}) })
+	}
+}
+
+// TestMovedStacksSendTheSame leaves out what may differ: the order in which connections have
+// their turns, how text lies in chunks, and wake-ups at which nothing is due.
+func TestMovedStacksSendTheSame(t *testing.T) {
+	t.Parallel()
+	n, moves := *seedCount/10, 0
+	if testing.Short() {
+		n = 20
+	}
+	for seed := *firstSeed; seed < *firstSeed+n; seed++ {
+		sc := sim.Random(seed)
+		sc.Conns = sc.Conns[:1]
+		for side := range sc.Hosts {
+			h, app := &sc.Hosts[side], &sc.Conns[0].Apps[side]
+			h.MoveGap, h.Batch, h.Limits.Memory, h.Limits.OutOfOrder, app.Lead = 0, 0, 0, 0, 0
+		}
+		still, err := simulate(sc, sim.Probes{})
+		sc.Hosts[sim.Client].MoveGap, sc.Hosts[sim.Server].MoveGap = 3, 3
+		moved, movedErr := simulate(sc, sim.Probes{})
+		if err := errors.Join(err, movedErr); err != nil || moved.Digest != still.Digest || moved.Stats != still.Stats {
+			t.Errorf("seed %d runs differently with moves, or fails: %v", seed, err)
+		}
+		moves += moved.Seen.Moves
+	}
+	if moves < int(n) {
+		t.Errorf("%d runs had only %d moves", n, moves)
 	}
 }
 

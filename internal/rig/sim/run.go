@@ -150,8 +150,12 @@ func (w *world) inspect(h *host, probe func(*tcb.Stack) error) {
 // observe adds a segment to the digest, and catches livelocks and ACK wars.
 func (w *world) observe(out *seg.Segment) {
 	w.activity++
+	var timestamps uint64
+	if out.Options&seg.OptTimestamps != 0 { // or the fields are those of an earlier segment
+		timestamps = uint64(out.TSVal)<<32 | uint64(out.TSEcr)
+	}
 	for _, v := range [...]uint64{
-		uint64(w.now), uint64(out.Seq)<<32 | uint64(out.Ack), uint64(out.TSVal)<<32 | uint64(out.TSEcr),
+		uint64(w.now), uint64(out.Seq)<<32 | uint64(out.Ack), timestamps,
 		uint64(len(out.Payload))<<32 | uint64(out.Window)<<16 | uint64(out.Flags)<<8 | uint64(out.NumSACK),
 	} {
 		w.result.Digest = (w.result.Digest ^ v) * 0x9e3779b97f4a7c15
