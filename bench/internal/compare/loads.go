@@ -29,7 +29,7 @@ func (t *testbed) decode(ctx context.Context, args ...string) (*result, error) {
 		return nil, err
 	}
 	r := new(result)
-	return r, json.Unmarshal(out, &r.Result)
+	return r, json.Unmarshal(out, r)
 }
 
 // generateWidely is generate from all the local addresses.

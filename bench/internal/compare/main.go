@@ -36,6 +36,8 @@ func main() {
 	switch command := append(os.Args, "")[1]; command {
 	case "serve":
 		err = serve(ctx, os.Args[2:])
+	case busyRole:
+		err = loadBusy(ctx, os.Args[2:])
 	case "stream":
 		err = stream(ctx, os.Args[2:])
 	default:

@@ -14,6 +14,7 @@ import (
 // result is what one run measured.
 type result struct {
 	bench.Result
+	busyFigures
 	server cpuTime
 	busy   float64 // a worker's nanoseconds for each request
 }

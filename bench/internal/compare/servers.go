@@ -38,6 +38,7 @@ var roles = map[string]func(context.Context, *server) error{
 	"nginx-file":      serveNginxFile,
 	"library":         serveLibrary,
 	"iperf3":          serveIperf3,
+	busyRole:          serveBusy,
 	"nginx":           serveNginx,
 	"nginx-stream":    serveNginxStream,
 	"haproxy":         serveHAProxy,

@@ -107,13 +107,16 @@ type process interface {
 	Wait() error
 }
 
-// command prepares a program on one CPU of the server or the client.
+// command prepares a program on one CPU of the server or the client. A busy
+// program, which needs two, gets both.
 func (t *testbed) command(ctx context.Context, onServer bool, args ...string) (*exec.Cmd, process) {
-	cpu := t.clientCPU
-	if onServer {
-		cpu = t.serverCPU
+	cpus := strconv.Itoa(t.clientCPU)
+	if onServer && slices.Contains(args, busyRole) {
+		cpus += "," + strconv.Itoa(t.serverCPU)
+	} else if onServer {
+		cpus = strconv.Itoa(t.serverCPU)
 	}
-	args = append(words("taskset", "-c", strconv.Itoa(cpu)), args...)
+	args = append(words("taskset", "-c", cpus), args...)
 	if t.pair == nil {
 		if onServer {
 			args = append(strings.Fields(t.remote), args...)
