@@ -26,3 +26,17 @@ func (w *Worker) YieldWhenPollIsDue() {
 	w.mail.parking.Load().pollAt = 0
 	w.yield()
 }
+
+// Sharing reports whether the worker is unpinned, and Relieved whether others take its turns.
+func (w *Worker) Sharing() bool  { return w.mail.parking.Load() != nil }
+func (w *Worker) Relieved() bool { return w.relief.crowded.Load() }
+
+// StallAfterSending is called on the worker, and returns its retransmissions so far.
+func (w *Worker) StallAfterSending(stall func()) uint64 {
+	for w.stack.Advance(w.now); w.transmit() > 0; {
+	}
+	stall()
+	var s Stats
+	s.add(new(w.snapshot()))
+	return s.Retransmits
+}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -51,9 +52,6 @@ func (m *mailbox) close() {
 	defer m.mu.Unlock()
 	m.open = false
 	unix.Close(m.eventFD)
-	if p := m.parking.Load(); p != nil {
-		p.file.Close()
-	}
 }
 
 func (m *mailbox) post(l letter) error {
@@ -123,11 +121,17 @@ func (m *mailbox) ring() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.open {
-		_, _ = unix.Write(m.eventFD, one[:]) // can fail only if the worker has been woken already
+		m.useEventFD(unix.SYS_WRITE, &one) // can fail only if the worker has been woken already
 	}
 }
 
-func (m *mailbox) clearWake() { _, _ = unix.Read(m.eventFD, m.scratch[:]) }
+// useEventFD never blocks, and so does not tell Go, which might give the processor
+// away while the caller holds a lock.
+func (m *mailbox) useEventFD(call uintptr, count *[8]byte) {
+	_, _, _ = unix.RawSyscall(call, uintptr(m.eventFD), uintptr(unsafe.Pointer(count)), uintptr(len(count)))
+}
+
+func (m *mailbox) clearWake() { m.useEventFD(unix.SYS_READ, &m.scratch) }
 
 // take exchanges the letters for the empty slice spare.
 func (m *mailbox) take(spare []letter) (letters []letter, newLinks bool, stopCause error) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"runtime"
+	"runtime/metrics"
 	"syscall"
 	"time"
 
@@ -16,27 +17,91 @@ import (
 // program's kernel sockets. By itself Go would do so only every 10 ms.
 const pollEvery = 500 * time.Microsecond
 
-// shareIfCrowded makes the worker an ordinary goroutine if the workers leave the
-// program's goroutines no processor of their own. Passing one between a locked
-// thread and others takes two context switches each time; this way the worker
-// and the goroutines it wakes take turns on one thread, with none.
-func (w *Worker) shareIfCrowded() {
-	if runtime.GOMAXPROCS(0) > len(w.engine.workers) {
+// yieldPinnedEvery forestalls Go, which would preempt a pinned worker after 10 ms
+// and in mid-turn, where nobody can stand in for it.
+const yieldPinnedEvery = 8 * time.Millisecond
+
+const (
+	// sampleEvery is how often a pinned worker looks for goroutines that need its processor.
+	sampleEvery = time.Millisecond
+
+	// shareFor is how long it then shares before it tries to do without.
+	shareFor = time.Second
+)
+
+// sharing is whether a worker with TCPConns is pinned. Only its own goroutine uses it.
+type sharing struct {
+	parking  *parking // nil until it first shares
+	reviewAt tcb.Time
+	needed   bool // at the last sample
+	samples  [2]metrics.Sample
+	yieldAt  tcb.Time
+}
+
+// reviewSharing makes the worker an ordinary goroutine while the program's goroutines
+// have no processor to spare. Passing one between a locked thread and others takes two
+// context switches each time, and Go is slow to take it from a thread that sleeps. This
+// way the worker and the goroutines it wakes take turns on one thread.
+func (w *Worker) reviewSharing() {
+	s := &w.sharing
+	if w.streams == nil || w.now < s.reviewAt {
 		return
 	}
-	p, err := newParking(w)
-	if err == nil {
-		if err = unix.SchedSetaffinity(0, &w.unpinned); err != nil {
-			p.file.Close()
+	s.reviewAt = w.now.Add(sampleEvery)
+	pinned, spare := w.mail.parking.Load() == nil, runtime.GOMAXPROCS(0) > len(w.engine.workers)
+	switch {
+	case pinned && spare && !s.goroutinesWait():
+	case pinned:
+		s.reviewAt = w.now.Add(shareFor)
+		if err := w.share(); err != nil {
+			w.engine.log.Warn("a worker stays pinned although goroutines need its processor", "worker", w.index, "error", err)
+			s.reviewAt = tcb.Never
+		}
+	case !spare:
+		s.reviewAt = w.now.Add(shareFor)
+	default:
+		w.stopSharing()
+	}
+}
+
+// goroutinesWait reports whether some have had no processor at two samples in a row.
+func (s *sharing) goroutinesWait() bool {
+	s.samples[0].Name, s.samples[1].Name = "/sched/goroutines/runnable:goroutines", "/sched/goroutines/running:goroutines"
+	metrics.Read(s.samples[:])
+	before := s.needed
+	s.needed = s.samples[0].Value.Uint64() > 0 && s.samples[1].Value.Uint64() >= uint64(runtime.GOMAXPROCS(0))
+	return before && s.needed
+}
+
+func (w *Worker) share() (err error) {
+	s := &w.sharing
+	if s.parking == nil {
+		if s.parking, err = newParking(w); err != nil {
+			return err
 		}
 	}
-	if err != nil {
-		w.engine.log.Warn("a worker stays pinned although goroutines need its processor", "worker", w.index, "error", err)
-		return
+	if err := unix.SchedSetaffinity(0, &w.unpinned); err != nil {
+		return err
 	}
 	runtime.UnlockOSThread()
-	w.mail.parking.Store(p)
-	w.engine.log.Debug("a worker now shares its processor with goroutines", "worker", w.index)
+	w.mail.parking.Store(s.parking)
+	return nil
+}
+
+// stopSharing fails on the main thread, which would outlive the worker with its affinity.
+func (w *Worker) stopSharing() {
+	runtime.LockOSThread()
+	if unix.Gettid() == unix.Getpid() || w.pin() != nil {
+		runtime.UnlockOSThread()
+		return
+	}
+	w.mail.parking.Store(nil)
+}
+
+func (s *sharing) close() {
+	if s.parking != nil {
+		s.parking.file.Close()
+	}
 }
 
 // parking lets a sharing worker sleep in Go's poller. Blocking in a system call
@@ -79,7 +144,7 @@ func newParking(w *Worker) (*parking, error) {
 // callback for every frame.
 func (p *parking) watch(op int) (ok bool) {
 	ok = true
-	for _, socket := range p.worker.pollFDs[pollQueues:] {
+	for _, socket := range p.worker.sleepFDs[pollQueues:] {
 		event := unix.EpollEvent{Events: unix.EPOLLIN}
 		ok = unix.EpollCtl(p.epoll, op, int(socket.Fd), &event) == nil && ok
 	}
@@ -92,7 +157,9 @@ func (p *parking) beginWatch(uintptr) (done bool) {
 		return true
 	}
 	p.watched = true
-	return !p.watch(unix.EPOLL_CTL_ADD) || p.worker.hasInput() || p.worker.local.Poll()
+	done = !p.watch(unix.EPOLL_CTL_ADD) || p.worker.hasInput() || p.worker.local.Poll()
+	p.worker.relief.baton.Unlock()
+	return done
 }
 
 func (p *parking) sleep(d time.Duration) {
@@ -101,11 +168,12 @@ func (p *parking) sleep(d time.Duration) {
 	p.worker.mail.sleeping.Store(true)
 	_ = p.raw.Read(p.watchOnce) // its only error is the deadline
 	p.worker.mail.sleeping.Store(false)
-	p.pollAt = p.worker.engine.now().Add(pollEvery)
 	if p.watched {
 		p.watch(unix.EPOLL_CTL_DEL)
 		p.watched = false
+		p.worker.regain()
 	}
+	p.pollAt = p.worker.engine.now().Add(pollEvery)
 }
 
 // interrupt ends the sleep, with no system call.
@@ -135,13 +203,22 @@ func (p *parking) ringBell(uintptr) (done bool) {
 	return false
 }
 
-// yield lets goroutines run if the worker shares its processor with them.
-func (w *Worker) yield() {
-	switch p := w.mail.parking.Load(); {
-	case p == nil:
-	case w.now < p.pollAt:
-		runtime.Gosched()
-	default:
-		p.awaitPoll()
+// yield lets goroutines run if the worker shares its processor with them, and
+// reports whether one of them stood in for it.
+func (w *Worker) yield() (relieved bool) {
+	p := w.mail.parking.Load()
+	if p == nil {
+		if w.streams == nil || w.now < w.sharing.yieldAt {
+			return false
+		}
+		defer func() { w.sharing.yieldAt = w.engine.now().Add(yieldPinnedEvery) }()
 	}
+	poll := p != nil && w.now >= p.pollAt
+	w.relief.baton.Unlock()
+	if poll {
+		p.awaitPoll()
+	} else {
+		runtime.Gosched()
+	}
+	return w.regain()
 }

@@ -39,6 +39,9 @@ type streams struct {
 	dialler [2]Handler   // by whether ECN is requested
 	ready   []*sync.Cond // to signal when the turn's frames have left
 	wokeOne atomic.Bool  // a sharing worker has, and waits for the processor
+
+	lastStream int  // one more than the place in ready of a call that streams
+	wokeStream bool // since a stand-in cleared it
 }
 
 // useStreams is called before a worker's first TCPConn.
@@ -50,7 +53,8 @@ func (w *Worker) useStreams() *streams {
 			s.dialler[ecn].OnOpen = func(c Conn) { s.of(c).reportDial(nil) }
 		}
 		w.streams = s
-		w.shareIfCrowded()
+		w.reviewSharing()
+		w.startRelief()
 	}
 	return w.streams
 }
@@ -86,6 +90,10 @@ func (s *streams) wakeReady(sharing bool) {
 	if len(s.ready) > 0 && sharing {
 		s.wokeOne.Store(len(s.ready) == 1)
 	}
+	if s.lastStream > 0 { // Go runs the last to be woken first
+		first, last := &s.ready[s.lastStream-1], &s.ready[len(s.ready)-1]
+		*first, *last, s.lastStream, s.wokeStream = *last, *first, 0, true
+	}
 	for _, cond := range s.ready {
 		cond.Signal()
 	}
@@ -108,8 +116,12 @@ func (s *streams) charge() {
 
 // wake is called with the lock held.
 func (c *TCPConn) wake(w *stream.Waiter) {
+	s := c.worker.streams
 	if w.Rouse() {
-		c.worker.streams.ready = append(c.worker.streams.ready, &w.Cond)
+		s.ready = append(s.ready, &w.Cond)
+		if w == &c.writer || c.paused {
+			s.lastStream = len(s.ready)
+		}
 	}
 }
 
@@ -207,6 +219,10 @@ func (c *TCPConn) serve() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.posted = false; c.ended {
+		return
+	}
+	if w := c.worker; w.relief.brief && c.out.Len()+len(c.lent.Bytes()) > briefSend && !w.shutdown.begun {
+		c.post()
 		return
 	}
 	c.out.Touch(c.worker.Now())

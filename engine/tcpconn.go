@@ -93,7 +93,7 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 	defer c.readMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; ; c.reader.Wait() {
+	for ; ; c.awaitData() {
 		switch {
 		case c.closed:
 			return 0, c.opError("read", net.ErrClosed)
@@ -116,11 +116,20 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 	}
 }
 
+// awaitData may return early.
+func (c *TCPConn) awaitData() {
+	if c.paused { // TCP has more
+		c.awaitStream(&c.reader)
+	} else if c.reader.Wait(); c.paused {
+		c.beginStint()
+	}
+}
+
 // Write implements [net.Conn]. It blocks while the peer takes no more.
 func (c *TCPConn) Write(p []byte) (int, error) {
 	n, err := c.write(p, false)
 	// With no other reply to wait for, this one should leave before the goroutine goes on.
-	if alone := &c.worker.streams.wokeOne; alone.Load() && alone.Swap(false) {
+	if alone := &c.worker.streams.wokeOne; alone.Load() && alone.Swap(false) && !c.worker.relief.crowded.Load() {
 		runtime.Gosched()
 	}
 	return n, err
@@ -135,7 +144,7 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 	defer c.writeMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for lent := 0; ; c.writer.Wait() {
+	for lent := 0; ; c.awaitStream(&c.writer) {
 		n, lent = n+lent-len(c.lent.Bytes()), 0
 		c.lent.Set(nil)
 		if err := c.writeError(); err != nil {

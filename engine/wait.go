@@ -30,11 +30,14 @@ func (w *Worker) wait(lastWork tcb.Time) {
 	deadline := w.deadline()
 	for ; w.now < deadline && !w.hasInput(); w.now = w.engine.now() {
 		if !w.engine.cfg.BusyPoll && (w.now.Sub(lastWork) >= spinFor || w.spinDelaysPeer()) {
+			w.reviewSharing()
 			w.sleep(deadline.Sub(w.now))
 			w.now = w.engine.now()
 			return
 		}
-		w.yield()
+		if w.yield() {
+			deadline = 0
+		}
 	}
 }
 
@@ -65,6 +68,7 @@ func (w *Worker) hasInput() bool {
 }
 
 func (w *Worker) sleep(d time.Duration) {
+	w.sleepFDs = append(w.sleepFDs[:0], w.pollFDs...)
 	if p := w.mail.parking.Load(); p != nil {
 		if p.sleep(d); !w.hasInput() {
 			w.local.Poll() // nothing else explains the end of the sleep
@@ -72,18 +76,20 @@ func (w *Worker) sleep(d time.Duration) {
 		return
 	}
 	w.mail.sleeping.Store(true)
-	if !w.hasInput() {
-		timeout := unix.NsecToTimespec(int64(d))
-		// EINTR only ends the sleep early.
-		if n, _ := unix.Ppoll(w.pollFDs, &timeout, nil); n > 0 {
-			if w.pollFDs[pollMail].Revents != 0 {
-				w.mail.clearWake()
-			}
-			if w.pollFDs[pollLocal].Revents != 0 {
-				w.now = w.engine.now()
-				w.local.Poll()
-			}
-		}
+	if w.hasInput() {
+		w.mail.sleeping.Store(false)
+		return
 	}
+	timeout := unix.NsecToTimespec(int64(d))
+	w.relief.baton.Unlock()
+	n, _ := unix.Ppoll(w.sleepFDs, &timeout, nil) // EINTR only ends the sleep early
 	w.mail.sleeping.Store(false)
+	w.regain()
+	if n > 0 && w.sleepFDs[pollMail].Revents != 0 {
+		w.mail.clearWake()
+	}
+	if n > 0 && w.sleepFDs[pollLocal].Revents != 0 {
+		w.now = w.engine.now()
+		w.local.Poll()
+	}
 }

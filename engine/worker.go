@@ -21,11 +21,16 @@ import (
 // unused dial targets are forgotten.
 const upkeepEvery = time.Minute
 
+// After longAbsence a worker takes up to longestBacklog frames in one turn. No
+// retransmission timer is shorter, and no ring longer.
+const longAbsence, longestBacklog = time.Millisecond, 8192
+
 // linksInAPage is the padding that keeps two workers' counters a page apart.
 const linksInAPage = 8
 
 // Worker is a thread pinned to one CPU that owns some receive queues and the
-// connections on them. Index and Do may be called from anywhere; the other
+// connections on them. One that has a [TCPConn] listener or dial moves among
+// threads while the program is short of processors. Index and Do may be called from anywhere; the other
 // methods only on the worker, from a handler, a timer or a function given to Do.
 type Worker struct {
 	engine     *Engine
@@ -51,27 +56,31 @@ type Worker struct {
 	counters     metrics.Stack
 	dialsRefused uint64 // by fullWithLocals
 
-	now     tcb.Time // read once a turn
-	open    int      // connections that have yet to see OnClose
-	maxOpen int
-	busy    time.Duration
-	timers  timerHeap
-	letters []letter
-	pollFDs []unix.PollFd // see pollMail
-	panics  panicLog
-	streams *streams // nil until the first Listen or DialContext
+	now      tcb.Time // read once a turn
+	turnedAt tcb.Time // when the last turn began
+	open     int      // connections that have yet to see OnClose
+	maxOpen  int
+	busy     time.Duration
+	timers   timerHeap
+	letters  []letter
+	pollFDs  []unix.PollFd // see pollMail
+	panics   panicLog
+	streams  *streams // nil until the first Listen or DialContext
 
 	callbacks
 
 	unpinned unix.CPUSet
+	sleepFDs []unix.PollFd // a copy of pollFDs, which a stand-in may change
+	sharing  sharing
 
 	shutdown shutdown
 	hurry    atomic.Bool // stop without lingering
 
-	_     [64]byte // what follows is written by other threads
-	mail  mailbox
-	inbox handover.Inbox
-	stats statsCache
+	_      [64]byte // what follows is written by other threads
+	mail   mailbox
+	inbox  handover.Inbox
+	stats  statsCache
+	relief relief
 
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
 }
@@ -136,6 +145,7 @@ func (w *Worker) start() error {
 	goOnOwnThread(func() {
 		defer w.engine.running.Done()
 		defer w.mail.close()
+		defer w.sharing.close()
 		defer w.local.Stop()
 		err := w.pin()
 		if pinned <- err; err == nil {
@@ -175,6 +185,8 @@ func (w *Worker) pin() error {
 }
 
 func (w *Worker) run() {
+	w.relief.baton.Lock() // for good, once the loop has ended
+	defer w.relief.stop()
 	w.now = w.engine.now()
 	var upkeep *Timer
 	upkeep = w.NewTimer(func() {
@@ -185,13 +197,10 @@ func (w *Worker) run() {
 	upkeep.Reset(upkeepEvery)
 
 	for lastWork := w.now; !w.shutdown.finished; {
-		began := w.now
-		worked := w.turn()
-		if w.now = w.engine.now(); !worked {
+		if !w.timedTurn() {
 			w.wait(lastWork)
 			continue
 		}
-		w.busy += w.now.Sub(began)
 		if w.streams != nil {
 			w.yield()
 			w.now = w.engine.now()
@@ -201,9 +210,26 @@ func (w *Worker) run() {
 	w.stats.store(w.snapshot())
 }
 
+// leavesLoop reports that the worker's own goroutine has something else to do than turns.
+func (w *Worker) leavesLoop() bool { return w.shutdown.finished }
+
+// timedTurn is turn that leaves w.now fresh.
+func (w *Worker) timedTurn() (worked bool) {
+	began := w.now
+	worked = w.turn()
+	if w.now = w.engine.now(); worked {
+		w.busy += w.now.Sub(began)
+	}
+	return worked
+}
+
 // turn is one pass of the packet loop. It reports whether there was any work.
 func (w *Worker) turn() bool {
 	frames := w.receive()
+	if w.now.Sub(w.turnedAt) > longAbsence && frames > 0 {
+		frames += w.receiveBacklog()
+	}
+	w.turnedAt = w.now
 	w.stack.Advance(w.now)
 	called := w.runTimers()
 	called = w.mail.waiting.Load() && w.readMail() || called
@@ -222,6 +248,18 @@ func (w *Worker) turn() bool {
 		w.streams.wakeReady(w.mail.parking.Load() != nil)
 	}
 	return frames > 0 || called
+}
+
+// receiveBacklog comes before the timers, or they would retransmit what has been
+// acknowledged further down the queue.
+func (w *Worker) receiveBacklog() (frames int) {
+	for n := rxBatch; n > 0 && frames < longestBacklog; frames += n {
+		if w.stack.RepliesWaiting() >= rxBatch {
+			w.transmit()
+		}
+		n = w.receive()
+	}
+	return frames
 }
 
 func (w *Worker) transmit() int {

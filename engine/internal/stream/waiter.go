@@ -27,6 +27,12 @@ func (w *Waiter) Rouse() bool {
 	return waiting
 }
 
+// Expect has Rouse take the goroutine for waiting, while it does other work.
+func (w *Waiter) Expect() { w.waiting = true }
+
+// Waiting reports whether Rouse would.
+func (w *Waiter) Waiting() bool { return w.waiting }
+
 // Expired reports whether the deadline has passed.
 func (w *Waiter) Expired() bool { return !w.deadline.IsZero() && time.Until(w.deadline) <= 0 }
 
