@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/outfile"
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/pcapng"
 	"github.com/xdptcp/xdptcp/internal/control"
 )
@@ -65,7 +66,7 @@ func (f *captureFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	if f.path != "-" {
-		file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600) // it will hold users' data
+		file, err := outfile.Create(f.path, 0o600) // it will hold users' data
 		if err != nil {
 			return fmt.Errorf("cannot write the capture: choose another file: %w", err)
 		}

@@ -46,6 +46,7 @@ func TestCaptureIsReadByTcpdumpAndTshark(t *testing.T) {
 	pair := labtest.Pair(t, lab.Options{Queues: 2})
 	h, path := pair.Server, filepath.Join(t.TempDir(), "web.pcapng")
 	server := startServe(t, h)
+	must(t, os.WriteFile(path, []byte("an older capture"), 0o644))
 	web := captureCommand(t, h, "-w", path, "--port", "80").startUntil("capturing")
 	v6 := captureCommand(t, h, "-w", "-", "--host", pair.Client.IPv6.String()).startUntil("capturing")
 	first := captureCommand(t, h, "-w", "-", "-c", "2", "-s", "54").startUntil("capturing")
