@@ -37,7 +37,13 @@ func prose(t *testing.T, page string) string {
 	return fence.ReplaceAllString(string(text), "")
 }
 
-func anchors(t *testing.T, page string) (all []string) {
+var anchorsByPage = map[string][]string{}
+
+func anchors(t *testing.T, page string) []string {
+	all, known := anchorsByPage[page]
+	if known {
+		return all
+	}
 	seen := map[string]int{}
 	for _, h := range heading.FindAllStringSubmatch(prose(t, page), -1) {
 		anchor := strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(h[1]), ""), " ", "-")
@@ -46,6 +52,7 @@ func anchors(t *testing.T, page string) (all []string) {
 		}
 		all = append(all, anchor)
 	}
+	anchorsByPage[page] = all
 	return all
 }
 
