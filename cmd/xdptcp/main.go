@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/status"
 )
 
 const (
@@ -33,6 +35,8 @@ func newRootCommand() *cobra.Command {
 		newProxyCommand(),
 		newServeCommand(),
 		newDoctorCommand(),
+		newStatusCommand(),
+		newBackendCommand(),
 		newConnsCommand(),
 		newCaptureCommand(),
 		newVersionCommand(),
@@ -53,7 +57,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
-	line := strings.Join(strings.Fields(err.Error()), " ")
+	line := status.Printable(strings.Join(strings.Fields(err.Error()), " "))
 	if _, wrongUsage := errors.AsType[usageError](err); began && !wrongUsage {
 		fmt.Fprintf(stderr, "xdptcp: %s\n", line)
 		return exitFailure

@@ -117,6 +117,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	}
 	r := newReloader(n, p, cfg.Process(), f.load)
 	n.readyOnlyIf(p.Ready)
+	defer expose(n, p)()
 	for n.ready(); n.stopping.Err() == nil; {
 		select {
 		case <-hangUps:
