@@ -119,6 +119,46 @@ groups:
         annotations:
           summary: "Pool {{ $labels.pool }} has no healthy backend."
 
+      # Such a pool has no series for any backend, so the rule above cannot see it.
+      - alert: XdptcpPoolEmpty
+        expr: max by (instance, pool) (xdptcp_proxy_pool_backends) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Pool {{ $labels.pool }} has no backend at all. See whether its names resolve."
+
+      - alert: XdptcpPoolOutOfService
+        expr: |
+          max by (instance, pool) (xdptcp_proxy_pool_backends_serving) == 0
+          and max by (instance, pool) (xdptcp_proxy_backend_up) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every backend of pool {{ $labels.pool }} that is not down is drained, disabled or of weight 0."
+
+      - alert: XdptcpNameUnresolved
+        expr: |
+          max by (instance, pool) (xdptcp_proxy_pool_unresolved_names) > 0
+          and max by (instance, pool) (xdptcp_proxy_pool_backends) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A name in pool {{ $labels.pool }} has no address. xdptcp status says which."
+
+      - alert: XdptcpCannotDial
+        expr: min by (instance, pool) (xdptcp_proxy_backend_dialable) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The proxy cannot dial a backend of pool {{ $labels.pool }} for a reason of its own. xdptcp status gives it."
+
+      - alert: XdptcpQueueOverflow
+        expr: sum by (instance, frontend) (rate(xdptcp_proxy_frontend_errors_total{cause=~"queue_full|queue_timeout"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Clients of {{ $labels.frontend }} find the queue full, or wait in it too long."
+
       - alert: XdptcpReloadRejected
         expr: xdptcp_proxy_last_reload_successful == 0
         for: 5m

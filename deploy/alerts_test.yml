@@ -201,3 +201,71 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: "a"}
             exp_annotations: {summary: "a cannot serve its peers. /readyz and xdptcp doctor give the cause."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_proxy_pool_backends{instance="a",pool="web"}', values: _x10 0x30}
+      - {series: 'xdptcp_proxy_pool_backends_serving{instance="a",pool="web"}', values: _x10 0x30}
+      - {series: 'xdptcp_proxy_pool_unresolved_names{instance="a",pool="web"}', values: _x10 1x30}
+      - {series: 'xdptcp_proxy_pool_backends{instance="a",pool="db"}', values: 2x40}
+    alert_rule_test:
+      - {alertname: XdptcpPoolEmpty, eval_time: 10m}
+      - alertname: XdptcpPoolEmpty
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", pool: "web"}
+            exp_annotations: {summary: "Pool web has no backend at all. See whether its names resolve."}
+      - {alertname: XdptcpNameUnresolved, eval_time: 30m}
+      - {alertname: XdptcpPoolOutOfService, eval_time: 30m}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_proxy_pool_backends_serving{instance="a",pool="web"}', values: 1x10 0x30}
+      - {series: 'xdptcp_proxy_backend_up{instance="a",pool="web",backend="1"}', values: 1x40}
+      - {series: 'xdptcp_proxy_backend_up{instance="a",pool="web",backend="2"}', values: 1x10 0x30}
+      - {series: 'xdptcp_proxy_pool_backends_serving{instance="a",pool="db"}', values: 1x10 0x30}
+      - {series: 'xdptcp_proxy_backend_up{instance="a",pool="db",backend="1"}', values: 1x10 0x30}
+    alert_rule_test:
+      - {alertname: XdptcpPoolOutOfService, eval_time: 10m}
+      - alertname: XdptcpPoolOutOfService
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", pool: "web"}
+            exp_annotations: {summary: "Every backend of pool web that is not down is drained, disabled or of weight 0."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_proxy_pool_backends{instance="a",pool="web"}', values: 2x40}
+      - {series: 'xdptcp_proxy_pool_unresolved_names{instance="a",pool="web"}', values: 0x10 1x30}
+    alert_rule_test:
+      - {alertname: XdptcpNameUnresolved, eval_time: 10m}
+      - alertname: XdptcpNameUnresolved
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "a", pool: "web"}
+            exp_annotations: {summary: "A name in pool web has no address. xdptcp status says which."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_proxy_backend_dialable{instance="a",pool="web",backend="1"}', values: 1x10 0x30}
+      - {series: 'xdptcp_proxy_backend_dialable{instance="a",pool="web",backend="2"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: XdptcpCannotDial, eval_time: 10m}
+      - alertname: XdptcpCannotDial
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", pool: "web"}
+            exp_annotations: {summary: "The proxy cannot dial a backend of pool web for a reason of its own. xdptcp status gives it."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'xdptcp_proxy_frontend_errors_total{instance="a",frontend="web",cause="queue_timeout"}', values: 0x10 1+1x30}
+      - {series: 'xdptcp_proxy_frontend_errors_total{instance="a",frontend="db",cause="denied"}', values: 0+9x40}
+      - {series: 'xdptcp_proxy_frontend_errors_total{instance="a",frontend="db",cause="queue_full"}', values: 0x25 7x15}
+    alert_rule_test:
+      - {alertname: XdptcpQueueOverflow, eval_time: 10m}
+      - alertname: XdptcpQueueOverflow
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "a", frontend: "web"}
+            exp_annotations: {summary: "Clients of web find the queue full, or wait in it too long."}
