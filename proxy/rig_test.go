@@ -54,7 +54,7 @@ func (r *rig) must(err error) {
 // expand replaces FAR4 and FAR6 by the other namespace's addresses, and OWN4 by the proxy's.
 func (r *rig) expand(text string) string {
 	if r.Pair == nil {
-		return text
+		return strings.ReplaceAll(text, "FAR4", "198.18.0.2")
 	}
 	return strings.NewReplacer("FAR4", r.Client.IPv4.String(), "FAR6", "["+r.Client.IPv6.String()+"]", "OWN4", r.Server.IPv4.String()).Replace(text)
 }

@@ -1,6 +1,7 @@
 package balance
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"math"
 	"net/netip"
@@ -58,5 +59,28 @@ func TestMaglevChoicesNeverChange(t *testing.T) {
 	}
 	if want := "2221312113133322103322203132032333321310"; got != want {
 		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestMaglevTablesOfEveryWidthNeverChange(t *testing.T) {
+	sum := sha256.New()
+	for _, n := range []int{1, 2, 3, 5, 9, 17, 100, 256, 300, 5000} {
+		var all []Member
+		for i := range n {
+			all = append(all, Member{netip.AddrPortFrom(client(i), 80), 1 + i%3})
+		}
+		table := Maglev(all)
+		for i := range 1 << 14 {
+			fmt.Fprintln(sum, table.For(client(i)))
+		}
+	}
+	if got, want := fmt.Sprintf("%.8x", sum.Sum(nil)), "cbd927067139d7a0"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestMaglevTableIsAsNarrowAsItCanBe(t *testing.T) {
+	if size := len(Maglev(members(1, 1, 1, 1)).packed); size > 17<<10 {
+		t.Errorf("four members take %d bytes", size)
 	}
 }

@@ -133,12 +133,57 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 			"[[pool.database.backends]]\naddress = \"192.0.2.20:1\"\n[[pool.database.backends]]\nweight = 1",
 			"f:50: pool.database.backends[2].address: missing"},
 		{"[frontend.database]", "[frontend]", "f:21: frontend.allow: each frontend is a table with a name"},
+		{`["eth0", "eth1"]`, `"s0,s1"`, `f:2: interfaces: "s0,s1": give each interface its own quotes`},
+		{`["eth0", "eth1"]`, `"s0 s1"`, `f:2: interfaces: "s0 s1": give the name of an interface`},
+		{"app.example:8080", "192.0.2.1O:80", `f:31: pool.web.backends[1]: "192.0.2.1O:80": this looks like an IPv4 address with a letter`},
+		{"app.example:8080", "192.0.2.x:80", `f:31: pool.web.backends[1]: "192.0.2.x:80": this looks like an IPv4`},
+		{"app.example:8080", "l92.O.2.l:80", `f:31: pool.web.backends[1]: "l92.O.2.l:80": this looks like an IPv4`},
+		{"app.example:8080", "app.example", `f:31: pool.web.backends[1]: "app.example": give a host and port`},
+		{"192.0.2.20:5432", "192.0.2.20:*", `f:48: pool.database.backends[1]: "192.0.2.20:*": its checks have no port`},
+		{`":80"`, `":90-80"`, `f:10: frontend.web.listen[1]: ":90-80": give an address such as`},
+		{`":80"`, `":1-65535", "192.0.2.9:1-9"`, `f:10: frontend.web.listen[2]: "192.0.2.9:1-9": that makes more than 65,536`},
+		{`pool = "web"`, `routes = [{ sni = "a", pool = "web" }]`, "f:11: frontend.web.routes[1].sni: unknown key"},
+		{`pool = "web"`, `routes = [{ server_name = "a" }]`, `f:11: frontend.web.routes[1]: give either pool = "NAME" or reject = true`},
+		{`pool = "web"`, `routes = { server_name = "a*", pool = "web" }`, `f:11: frontend.web.routes.server_name: "a*": give "app.example", "*.example"`},
+		{`pool = "web"`, "routes = [\n{ pool = 'web', unless = { pool_up = 'x' } }]", `f:12: frontend.web.routes[1].unless.pool_up: "x": there is no such pool`},
+		{`pool = "web"`, `access = { action = "deny", client = [] }`, "f:11: frontend.web.access.client: an empty list could mean always or never"},
+		{`pool = "web"`, `access = "deny"`, "f:11: frontend.web.access: not a table: write it like"},
+		{`balance = "maglev"`, `queue_timeout = "1s"`, "f:47: pool.database.queue_timeout: the pool has no queue"},
+		{`balance = "maglev"`, `check.steps = { send_hex = "0" }`, `f:47: pool.database.check.steps.send_hex: "0": give pairs`},
+		{`balance = "maglev"`, `check.steps = { expect_regex = "(" }`, `f:47: pool.database.check.steps.expect_regex: "(": missing closing )`},
+		{`balance = "maglev"`, `check.steps = { send = "a", expect = "b" }`, "f:47: pool.database.check.steps: give exactly one of"},
+		{`balance = "maglev"`, `check.type = "postgresql"`, "f:47: pool.database.check.user: missing"},
+		{"rise = 4", `headers = "A: b\r\nC: d"`, "f:43: pool.web.check.headers: "},
+		{"rise = 4", "expect_status = 2000", "f:43: pool.web.check.expect_status: give a number from 100 to 999"},
 		{"eth1", "eth\xe4", "f:2: not UTF-8 or UTF-16 text: save the file as UTF-8"},
 	} {
 		_, err := Parse("f", []byte(strings.Replace(sample(t), c.old, c.replacement, 1)))
 		if err == nil || !strings.HasPrefix(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("with %q:\n got %v\nwant %s", c.replacement, err, c.want)
 		}
+	}
+}
+
+func TestOtherSpellingsOfValues(t *testing.T) {
+	for text, want := range map[string]time.Duration{"1d": 24 * time.Hour, "1.5d": 36 * time.Hour, "1d2h30m": 26*time.Hour + 30*time.Minute} {
+		if got, err := parseDuration(text); got != want {
+			t.Errorf("%s: got %v, %v", text, got, err)
+		}
+	}
+	for _, text := range []string{"1.2.3.example:80", "10.0.0.1.nip.example:80", "db1:80", "3scale:80", "[2001:db8::1]:*", "app:+1000", "192.0.2.1:-1"} {
+		if got, err := parseEndpoint(text); err != nil || got.String() != text {
+			t.Errorf("%s: got %v, %v", text, got, err)
+		}
+	}
+}
+
+func TestLoadNamesAMissingCAFile(t *testing.T) {
+	path := t.TempDir() + "/f"
+	if err := os.WriteFile(path, []byte(strings.Replace(sample(t), "rise = 4", "tls = true\nca_file = 'absent'", 1)), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := Load(path); err == nil || !strings.Contains(err.Error(), "f:44: pool.web.check.ca_file: absent: no such file") {
+		t.Errorf("got %v", err)
 	}
 }
 
@@ -152,10 +197,12 @@ func TestEndlessOrMissingFileIsRefused(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(sample(f)))
+	f.Add([]byte(strings.Replace(sample(f), `pool = "web"`, `routes = { pool = "web", port = "1-9", unless = [{ server_name = "*.a", tls = true }] }`, 1)))
+	f.Add([]byte(sample(f) + `check.steps = [{ connect = { port = 1 } }, { send_hex = "00" }, { expect_regex = "a", negate = true }]`))
 	f.Add([]byte("version = 1\na = " + strings.Repeat("[", 100_000)))
 	f.Add([]byte("version = [1]\n[[frontend]]\n[pool.a]\nbackends = [[]]\ncheck = 1"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if c, err := Parse("f", data); err == nil && len(c.Frontends)*len(c.Pools) == 0 || err != nil && !strings.HasPrefix(err.Error(), "f:") {
+		if c, err := Parse("f", data); err == nil && len(c.Frontends) == 0 || err != nil && !strings.HasPrefix(err.Error(), "f:") {
 			t.Errorf("got %+v, %v", c, err)
 		}
 	})

@@ -1,0 +1,249 @@
+package proxy
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
+)
+
+func TestFirstResultDecides(t *testing.T) {
+	f := newFarm(t)
+	f.letters(2)
+	f.health(11, 200)
+	f.health(12, 503)
+	f.start(file("", "check = {type = 'http', interval = '1h', timeout = '1m'}\n"+
+		"backends = [{address = 'FAR4:1', check.port = 11}, {address = 'FAR4:2', check.port = 12}]"))
+	f.awaitHealth("up", "down")
+	f.want("aaaa")
+	if last := f.backends()[1].LastCheck; last.Passed || last.Detail != "HTTP status 503" {
+		t.Errorf("the last check is %+v", last)
+	}
+}
+
+func TestFastAndDownIntervals(t *testing.T) {
+	f := newFarm(t)
+	status := f.health(1, 503)
+	f.start(file("", "backends = 'FAR4:1'\ncheck = {type = 'http', timeout = '1m', interval = '1h', down_interval = '5ms', fast_interval = '1ms', rise = 4}"))
+	f.awaitHealth("down")
+	status.Store(200)
+	f.awaitHealth("up")
+	if n := f.backends()[0].ChecksPassed; n != 4 {
+		t.Errorf("%d checks passed", n)
+	}
+}
+
+func TestOnlyBackendMayRestart(t *testing.T) {
+	for _, gap := range []string{"after the first check", "at the first check"} {
+		t.Run(gap, func(t *testing.T) {
+			f := newFarm(t)
+			stop := f.letter(1)
+			if gap == "at the first check" {
+				stop()
+			}
+			f.start(file("", "backends = 'FAR4:1'"))
+			enginetest.Eventually(t, "a check has run", func() bool { return f.backends()[0].LastCheck != nil })
+			stop()
+			c := f.client()
+			time.Sleep(300 * time.Millisecond)
+			if f.letter(1); reached(c) != "a" {
+				t.Error("the client was not served")
+			}
+		})
+	}
+}
+
+func TestRetriesAreCounted(t *testing.T) {
+	f := newFarm(t)
+	f.start(file("", "backends = ['FAR4:1', '198.18.0.9:1']\nconnect_timeout = '200ms'\nretries = 2\nretry_pause = '1ms'"+unchecked))
+	f.want("-")
+	f.await(6, "backend_errors_total")
+	f.await(5, "backend_retries_total")
+	f.reload(file("", "backends = '198.18.0.8:1'\nconnect_timeout = '20ms'"+unchecked))
+	f.want("-")
+	f.await(1, "backend_errors_total", "198.18.0.8:1")
+}
+
+func TestBackupsOnlyWhenDown(t *testing.T) {
+	f := newFarm(t)
+	f.letter(2)
+	f.letter(3)
+	const backends = "backends = [{address = 'FAR4:1', max_connections = 1}, {address = 'FAR4:3', backup = true}, {address = 'FAR4:2', backup = true}]"
+	f.start(file("", backends+unchecked+"\nbackups_only_when_down = true\nall_backups = false\nretries = 1000\nretry_pause = '20ms'"))
+	c := f.client()
+	enginetest.Eventually(t, "the primary has refused", func() bool { return f.metric("backend_errors_total", "refused") > 1 })
+	if f.letter(1); reached(c) != "a" {
+		t.Error("the client did not wait for the primary")
+	}
+	f.want("-")
+	f.must(f.proxy.DisableBackend("p", "198.18.0.2:1"))
+	f.want("cccc")
+	f.must(f.proxy.EnableBackend("p", "198.18.0.2:1"))
+	f.reload(file("", backends+unchecked))
+	f.want("b")
+}
+
+func TestSessionsAreClosedOnDownAndOnReturn(t *testing.T) {
+	f := newFarm(t)
+	f.letters(2)
+	status := f.health(11, 200)
+	f.start(file("", "close_on_down = true\nclose_backups_on_up = true\ncheck.type = 'http'\ncheck.port = 11"+quickChecks+
+		"\nbackends = ['FAR4:1', {address = 'FAR4:2', backup = true, check = false}]"))
+	open := f.want("aaaa")
+	status.Store(503)
+	for _, c := range open {
+		f.wantReset(c)
+	}
+	open = f.want("bbbb")
+	status.Store(200)
+	for _, c := range open {
+		f.wantReset(c)
+	}
+	f.await(4, "frontend_errors_total", "backend_down")
+	f.await(4, "frontend_errors_total", "primary_returned")
+
+	c := f.want("a")[0]
+	f.must(f.proxy.DrainBackend("p", "198.18.0.2:1"))
+	f.want("b")
+	f.wantAlive(c)
+	f.must(f.proxy.DisableBackend("p", "198.18.0.2:1"))
+	f.wantReset(c)
+}
+
+func TestFirstFillsInTheOrderOfTheFile(t *testing.T) {
+	f := newFarm(t)
+	f.letters(3)
+	f.start(file("", `balance = 'first'
+backends = [{address = 'FAR4:3', name = 'x', max_connections = 2}, {address = 'FAR4:1', max_connections = 1},
+  {address = 'FAR4:3', name = 'y', max_connections = 1}, 'FAR4:2']`+unchecked))
+	f.want("ccacbb")
+	f.await(1, "backend_connections", "FAR4:3/y")
+}
+
+func TestOverridesOutliveReloads(t *testing.T) {
+	f := newFarm(t)
+	f.letters(3)
+	f.resolver = labtest.Resolver(func() ([]netip.Addr, bool) {
+		return []netip.Addr{netip.MustParseAddr("2001:db8::2"), netip.MustParseAddr("198.18.0.2"), netip.MustParseAddr("198.18.0.3")}, true
+	})
+	pool := func(first string) string {
+		return file("", "balance = 'first'\nbackends = [{name = 'one', address = '"+first+"'}, "+
+			"{address = 'app.test.:2', prefer = 'ipv4', max_addresses = 1}, {name = 'spare', address = 'FAR4:3', disabled = true}]"+unchecked)
+	}
+	f.start(pool("FAR4:1"))
+	f.must(f.proxy.DrainBackend("p", "one"))
+	f.want("b")
+	f.must(f.proxy.SetBackendWeight("p", "app.test.", 0))
+	f.want("-")
+	f.must(f.proxy.EnableBackend("p", "spare"))
+	f.reload(pool("198.18.0.3:1"))
+	f.want("c")
+	var got string
+	for _, b := range f.backends() {
+		got += fmt.Sprintln(b.Address, b.Mode, b.Weight, b.Overridden, b.Serving, b.Open)
+	}
+	if want := "198.18.0.3:1 draining 1 true false 0\n198.18.0.2:2 enabled 0 true false 1\n198.18.0.2:3 enabled 1 true true 1\n"; got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+	f.must(f.proxy.SetBackendWeight("p", "198.18.0.2:2", -1))
+	f.want("b")
+	if err := f.proxy.DrainBackend("p", "two"); err == nil || !strings.Contains(err.Error(), "one, app.test.:2, spare") {
+		t.Errorf("an unknown backend: %v", err)
+	}
+}
+
+func TestOwnFailureToDialIsNotHidden(t *testing.T) {
+	for _, checks := range []string{"", unchecked} {
+		t.Run(strings.TrimSpace(checks), func(t *testing.T) {
+			f := newFarm(t)
+			f.letters(1)
+			bad := file("routes = {port = 9, pool = 'b'}", "backends = 'FAR4:1'\nlocal_addresses = '198.18.0.77'"+checks) + letterPools
+			f.start(bad)
+			if err := f.proxy.Ready(); err == nil || !strings.Contains(err.Error(), "not this host's") {
+				t.Errorf("readiness: %v", err)
+			}
+			if n := f.metric("backend_up", "p") + f.metric("backend_dialable", "p"); n != 0 {
+				t.Error("the metrics say that all is well")
+			}
+			f.reload(file("", "backends = 'FAR4:1'"+checks))
+			f.must(f.proxy.Ready())
+			if err := f.proxy.Reload(f.parse(bad)); err == nil || !strings.Contains(err.Error(), "not this host's") {
+				t.Errorf("the reload: %v", err)
+			}
+			f.want("a")
+		})
+	}
+}
+
+func TestReadinessFollowsALocalAddress(t *testing.T) {
+	r := newRig(t)
+	r.namedBackends(1)
+	r.start(file("", "backends = 'FAR4:1'\nlocal_addresses = '198.18.0.77'"+unchecked))
+	if r.proxy.Ready() == nil {
+		t.Error("ready without the address")
+	}
+	r.addAddress(r.Server, 77)
+	enginetest.Eventually(t, "the proxy is ready", func() bool { return r.proxy.Ready() == nil })
+	r.wantVisits(1, "a:1")
+}
+
+func TestNameThatNeverResolvedIsInTheMetrics(t *testing.T) {
+	f := newFarm(t)
+	f.resolver = labtest.Resolver(func() ([]netip.Addr, bool) { return nil, true })
+	f.start(file("", "backends = 'app.test.:1'"))
+	f.await(1, "pool_unresolved_names", "p")
+	f.await(0, "pool_backends", "p")
+}
+
+func TestKeepAliveAndTimeoutOfAPool(t *testing.T) {
+	f := newFarm(t)
+	f.serve(1, func(c net.Conn) { _, _ = io.WriteString(c, "a"); _, _ = io.Copy(io.Discard, c) })
+	f.start(file("keep_alive = true", "backends = 'FAR4:1'\nkeep_alive = {idle = '30s', interval = '5s', count = 3}"+unchecked))
+	f.want("a")
+	var got [2]engine.Options
+	for _, r := range f.proxy.relays {
+		f.proxy.onWorker(r.worker, enginetest.Patience, func() {
+			for _, block := range r.freeSessions.blocks {
+				for i := range block {
+					for at, c := range block[i].conns {
+						if o, err := c.Options(); err == nil {
+							got[at] = o
+						}
+					}
+				}
+			}
+		})
+	}
+	if !got[client].KeepAlive.Enable || got[server].KeepAlive != (engine.KeepAlive{Enable: true, Idle: 30 * time.Second, Interval: 5 * time.Second, Count: 3}) {
+		t.Errorf("the options are %+v", got)
+	}
+	f.reload(file("", "backends = 'FAR4:1'\nidle_timeout = '50ms'"+unchecked))
+	f.wantReset(f.client())
+	f.await(1, "frontend_errors_total", "idle_timeout")
+}
+
+func TestTLSCheckGoesThroughTheEngine(t *testing.T) {
+	f := newFarm(t)
+	ln, err := f.peers.Listen("tcp", ":1")
+	f.must(err)
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, strings.Repeat(" ", 9000), r.URL.Path) }))
+	server.Listener.Close()
+	server.Listener, server.Config.ErrorLog = ln, log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	f.start(file("", `check = {type = 'http', tls = true, verify = false, path = '/readyz', expect_body = 'readyz', timeout = '1m'}
+backends = [{name = 'a', address = 'FAR4:1'}, {name = 'b', address = 'FAR4:1', check.path = '/'}, {name = 'c', address = 'FAR4:1', check.verify = true}]`))
+	f.awaitHealth("up", "down", "down")
+	f.must(f.proxy.Close())
+	enginetest.Eventually(t, "the probes' connections have ended", func() bool { return f.engine.Stats().Connections == 0 })
+}
