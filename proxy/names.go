@@ -1,8 +1,10 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -75,7 +77,7 @@ func (p *Proxy) resolve(c *config.Config, all bool) map[string]answer {
 func (p *Proxy) ask(host string, a *answer) {
 	ctx, cancel := context.WithTimeout(p.ctx, resolveTimeout)
 	defer cancel()
-	ips, err := p.opts.Resolver.LookupNetIP(ctx, "ip", host)
+	ips, err := cmp.Or(p.opts.Resolver, net.DefaultResolver).LookupNetIP(ctx, "ip", host)
 	if err != nil && !a.failing && p.ctx.Err() == nil {
 		p.log.Error("a backend's name does not resolve: keeping its last addresses", "name", host, "addresses", len(a.ips), "error", err)
 	}
