@@ -33,6 +33,7 @@ func newRootCommand() *cobra.Command {
 		newBenchCommand(),
 		newDemoCommand(),
 		newProxyCommand(),
+		newImportCommand(),
 		newServeCommand(),
 		newDoctorCommand(),
 		newStatusCommand(),
