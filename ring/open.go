@@ -1,6 +1,7 @@
 package ring
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -88,19 +89,11 @@ func open(c Config, zeroCopy bool) (*Socket, error) {
 }
 
 func (s *Socket) mapRings(Config) error {
-	var off unix.XDPMmapOffsets
-	err := getOption(s.fd, unix.XDP_MMAP_OFFSETS, &off)
+	size := func(option, entries int) error { return unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, entries) }
+	err := cmp.Or(size(unix.XDP_RX_RING, s.ringSize), size(unix.XDP_UMEM_FILL_RING, s.fillSize()),
+		size(unix.XDP_TX_RING, s.txSize()), size(unix.XDP_UMEM_COMPLETION_RING, s.txSize()))
 	if err == nil {
-		err = mapRing(s, s.fd, &s.rx, unix.XDP_RX_RING, unix.XDP_PGOFF_RX_RING, off.Rx, s.ringSize)
-	}
-	if err == nil {
-		err = mapRing(s, s.fd, &s.fill, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, off.Fr, s.fillSize())
-	}
-	if err == nil {
-		err = mapRing(s, s.fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize())
-	}
-	if err == nil {
-		err = mapRing(s, s.fd, &s.completion, unix.XDP_UMEM_COMPLETION_RING, unix.XDP_UMEM_PGOFF_COMPLETION_RING, off.Cr, s.txSize())
+		err = s.viewRings(s.fd)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot create AF_XDP rings of %d entries: try smaller ones: %w", s.ringSize, err)
@@ -109,16 +102,25 @@ func (s *Socket) mapRings(Config) error {
 	return nil
 }
 
-func mapRing[T uint64 | unix.XDPDesc](s *Socket, fd int, r *ring[T], option int, page int64, off unix.XDPRingOffset, size int) error {
-	if err := unix.SetsockoptInt(fd, unix.SOL_XDP, option, size); err != nil {
+func (s *Socket) viewRings(txFD int) error {
+	var off unix.XDPMmapOffsets
+	if err := getOption(s.fd, unix.XDP_MMAP_OFFSETS, &off); err != nil {
 		return err
 	}
+	return cmp.Or(
+		mapRing(s, s.fd, &s.rx, unix.XDP_PGOFF_RX_RING, off.Rx, s.ringSize),
+		mapRing(s, s.fd, &s.fill, unix.XDP_UMEM_PGOFF_FILL_RING, off.Fr, s.fillSize()),
+		mapRing(s, txFD, &s.tx, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize()),
+		mapRing(s, s.fd, &s.completion, unix.XDP_UMEM_PGOFF_COMPLETION_RING, off.Cr, s.txSize()))
+}
+
+func mapRing[T uint64 | unix.XDPDesc](s *Socket, fd int, r *ring[T], page int64, off unix.XDPRingOffset, size int) error {
 	mem, err := unix.Mmap(fd, page, ringBytes[T](off, size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
 	if err != nil {
 		return err
 	}
 	s.mappings = append(s.mappings, mem)
-	r.view(mem, off, size, option == unix.XDP_TX_RING || option == unix.XDP_UMEM_FILL_RING)
+	r.view(mem, off, size, page == unix.XDP_PGOFF_TX_RING || page == unix.XDP_UMEM_PGOFF_FILL_RING)
 	return nil
 }
 
@@ -132,6 +134,10 @@ func (s *Socket) stock() {
 		s.fill.push(uint64(s.txFrames+i) << s.chunkShift)
 	}
 	s.fill.publish()
+	s.makeBuffers()
+}
+
+func (s *Socket) makeBuffers() {
 	// In zero-copy mode the driver chooses where to split, asked or not: ice
 	// does so short of a chunk's end.
 	if s.mode.MultiBuffer || s.zeroCopy {
@@ -185,8 +191,8 @@ func (s *Socket) sendApart(c Config) error {
 	}
 	s.txFD = fd
 	var off unix.XDPMmapOffsets
-	if err = getOption(fd, unix.XDP_MMAP_OFFSETS, &off); err == nil {
-		err = mapRing(s, fd, &s.tx, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize())
+	if err = cmp.Or(getOption(fd, unix.XDP_MMAP_OFFSETS, &off), unix.SetsockoptInt(fd, unix.SOL_XDP, unix.XDP_TX_RING, s.txSize())); err == nil {
+		err = mapRing(s, fd, &s.tx, unix.XDP_PGOFF_TX_RING, off.Tx, s.txSize())
 	}
 	if err == nil {
 		err = unix.Bind(fd, &unix.SockaddrXDP{Flags: unix.XDP_SHARED_UMEM, Ifindex: uint32(c.Ifindex), QueueID: uint32(c.Queue), SharedUmemFD: uint32(s.fd)})

@@ -52,6 +52,13 @@ func (r *ring[T]) refresh() uint32 {
 	return r.kernel
 }
 
+// resume takes up the indexes that another process has left.
+func (r *ring[T]) resume() {
+	r.next = r.ours.Load()
+	r.published = r.next
+	r.refresh()
+}
+
 // needsWakeup reports whether the driver has stopped watching the ring. Ask after
 // publish, and never before: a driver that fell asleep between the question and
 // the store would miss the entries. Only sequential consistency, not release and

@@ -65,6 +65,10 @@ type Config struct {
 	// as others ignore the request. [Mode] tells whether it took effect.
 	TxChecksum bool
 
+	// Movable keeps the frames in shared memory, so that another process can
+	// [Adopt] the socket.
+	Movable bool
+
 	// kernelChecksum has copy mode stand in for a device that offloads checksums.
 	kernelChecksum bool
 	// impatient has bind try only once.
@@ -119,6 +123,8 @@ type Socket struct {
 	napiID   func(fd int) int                      // likewise
 	unbound  func(fd int) bool                     // likewise
 	mappings [][]byte
+	memory   *int  // the descriptor of the UMEM, if it is shared
+	before   Stats // what the kernel had counted for another process
 	locked   int64 // bytes
 
 	_ [4096]byte // keeps another worker's out of this page, in which the CPU prefetches
@@ -146,6 +152,9 @@ func (s *Socket) Close() error {
 	err := unix.Close(s.fd)
 	if s.txFD != s.fd {
 		err = errors.Join(err, unix.Close(s.txFD))
+	}
+	if s.memory != nil {
+		err = errors.Join(err, unix.Close(*s.memory))
 	}
 	// A mapped ring would keep the socket alive, and the queue busy.
 	for _, m := range s.mappings {

@@ -37,11 +37,11 @@ type Stats struct {
 func (s *Socket) Stats() Stats {
 	var k unix.XDPStatistics
 	if s.fd >= 0 && getOption(s.fd, unix.XDP_STATISTICS, &k) == nil {
-		s.stats.RxDropped, s.stats.RxRingFull = k.Rx_dropped, k.Rx_ring_full
-		s.stats.RxBadDescriptors, s.stats.FillEmpty = k.Rx_invalid_descs, k.Rx_fill_ring_empty_descs
+		s.stats.RxDropped, s.stats.RxRingFull = k.Rx_dropped-s.before.RxDropped, k.Rx_ring_full-s.before.RxRingFull
+		s.stats.RxBadDescriptors, s.stats.FillEmpty = k.Rx_invalid_descs-s.before.RxBadDescriptors, k.Rx_fill_ring_empty_descs-s.before.FillEmpty
 	}
 	if s.fd >= 0 && getOption(s.txFD, unix.XDP_STATISTICS, &k) == nil {
-		s.stats.TxBadDescriptors = k.Tx_invalid_descs
+		s.stats.TxBadDescriptors = k.Tx_invalid_descs - s.before.TxBadDescriptors
 	}
 	return s.stats
 }

@@ -1,6 +1,7 @@
 package ring
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -18,16 +19,53 @@ var memlock struct {
 	gaveUp atomic.Pointer[time.Time] // when a wait last ended in vain
 }
 
-// mapUMEM asks for transparent huge pages, which take the UMEM from some 1,800
+func (s *Socket) mapUMEM(c Config) error {
+	if c.Movable {
+		s.shareUMEM()
+	}
+	if err := s.mapFrames(); err != nil || s.memory == nil {
+		return err
+	}
+	// Hosts seldom give shared memory huge pages of their own accord, but Linux 6.1
+	// and later do so on request, wherever there is a page to start from.
+	huge := s.umem[:min(len(s.umem), cmp.Or(c.MaxLocked, len(s.umem)))/hugePage*hugePage]
+	for i := 0; i < len(huge); i += hugePage {
+		huge[i] = 0
+	}
+	_ = unix.Madvise(huge, unix.MADV_COLLAPSE) // small pages work too
+	return nil
+}
+
+// shareUMEM makes a file for the frames. Without one the socket works, but cannot move.
+func (s *Socket) shareUMEM() {
+	fd, err := unix.MemfdCreate("xdptcp-umem", unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	if err != nil {
+		return
+	}
+	if err = unix.Ftruncate(fd, int64(s.umemSize())); err == nil {
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_SEAL)
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+		return
+	}
+	s.memory = &fd
+}
+
+// mapFrames asks for transparent huge pages, which take the UMEM from some 1,800
 // TLB entries to a few. Aligning costs only address space.
-func (s *Socket) mapUMEM(Config) error {
+func (s *Socket) mapFrames() error {
 	size := s.umemSize()
 	mem, err := unix.Mmap(-1, 0, size+hugePage, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err == nil {
+		s.mappings = append(s.mappings, mem)
+		if s.umem = mem[-address(mem)%hugePage:][:size:size]; s.memory != nil {
+			err = mapOver(s.umem, *s.memory)
+		}
+	}
 	if err != nil {
 		return fmt.Errorf("no memory for %d KiB of frames: use a smaller ring: %w", size>>10, err)
 	}
-	s.mappings = append(s.mappings, mem)
-	s.umem = mem[-address(mem)%hugePage:][:size:size]
 	_ = unix.Madvise(s.umem, unix.MADV_HUGEPAGE) // small pages work too
 	return nil
 }

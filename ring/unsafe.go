@@ -30,6 +30,12 @@ func (r *ring[T]) view(mem []byte, off unix.XDPRingOffset, size int, producer bo
 // address returns where mem starts. It must be a mapping, which never moves.
 func address(mem []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(mem))) }
 
+// mapOver puts the start of a file in the place of mem, which is part of a mapping.
+func mapOver(mem []byte, fd int) error {
+	_, err := unix.MmapPtr(fd, 0, unsafe.Pointer(unsafe.SliceData(mem)), uintptr(len(mem)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_FIXED)
+	return err
+}
+
 func registerUMEM(fd int, reg *unix.XDPUmemReg) error {
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_XDP, unix.XDP_UMEM_REG,
 		uintptr(unsafe.Pointer(reg)), unsafe.Sizeof(*reg), 0)
