@@ -23,6 +23,7 @@ type bindingKey struct {
 	dialler   *Handler
 	to        link.Remote
 	fixedPort bool
+	inherited bool // dialled by a predecessor
 }
 
 type bindings struct {

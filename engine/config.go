@@ -61,6 +61,9 @@ type Config struct {
 	// process's own user can run xdptcp conns and xdptcp capture.
 	DisableInspection bool
 
+	// Takeover lets one process take another's place without losing a connection.
+	Takeover TakeoverConfig
+
 	// Logger receives all that the engine logs. Nil discards it, except that a
 	// handler's panic then goes to [slog.Default].
 	Logger *slog.Logger

@@ -39,6 +39,9 @@ func (w *Worker) Dial(remote netip.AddrPort, h *Handler, opts DialOptions) (Conn
 	if err := w.shutdown.cause; err != nil {
 		return Conn{}, err
 	}
+	if w.heir {
+		return Conn{}, errNotTakenOver
+	}
 	h, remote = cmp.Or(h, &noHandler), loopbackIfUnspecified(remote)
 	key, via, err := w.route(remote, &opts)
 	switch {
@@ -115,8 +118,8 @@ func (w *Worker) dialBinding(key bindingKey, via seg.Link) (*binding, error) {
 }
 
 func (w *Worker) connect(a *tcb.Active, key *link.Remote, local uint16) (tcb.Handle, error) {
-	// Workers keep to their own ports, unless the program has chosen one.
-	if w.directory != nil && w.engine.fixedPorts.Load() {
+	// Workers keep to their own ports, unless the program has chosen one or a predecessor had others.
+	if w.directory != nil && (w.engine.fixedPorts.Load() || w.engine.succession.dialsMoved.Load() > 0) {
 		flow := key.Flow(local)
 		print := w.directory.Print(&flow)
 		w.directory.Add(print) // first, in case another worker is doing the same
@@ -132,7 +135,7 @@ func (w *Worker) connect(a *tcb.Active, key *link.Remote, local uint16) (tcb.Han
 // connectFromAnyPort tries only a few ports: they come longest unused first, so
 // if those are still in TIME-WAIT, so are the rest.
 func (w *Worker) connectFromAnyPort(a *tcb.Active, t *target) (tcb.Handle, error) {
-	for range 8 {
+	for tries := 0; tries < 8; {
 		local := t.takePort(w)
 		if local == 0 {
 			break
@@ -141,9 +144,14 @@ func (w *Worker) connectFromAnyPort(a *tcb.Active, t *target) (tcb.Handle, error
 		if err == nil {
 			return handle, nil
 		}
+		if err == tcb.ErrExists && w.engine.succession.dialsMoved.Load() > 0 {
+			t.putOff(local, w.now) // most likely inherited, and then it says nothing of the rest
+			continue
+		}
 		if t.givePort(local); err != tcb.ErrExists {
 			return 0, err
 		}
+		tries++
 	}
 	w.counters.PortsExhausted++
 	return 0, errNoPorts

@@ -30,6 +30,7 @@ type Engine struct {
 	circle     handover.Circle
 	unregister func() // the metrics
 	controls   []*control.Server
+	succession succession
 
 	cookiesUntil atomic.Int64 // a tcb.Time: how long some worker's SYN cookies may come back
 	fixedPorts   atomic.Bool  // some dial has chosen its own port
@@ -53,8 +54,7 @@ func Open(cfg Config) (*Engine, error) {
 		cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
 		started: time.Now(), done: make(chan struct{}), unregister: func() {},
 	}
-	var err error
-	e.layer, err = cfg.openLayer(link.Owner{
+	err := e.openLayer(link.Owner{
 		Log: e.log, Changed: e.linksChanged, Fail: e.fail, EachLocalPort: e.eachLocalPort,
 		Wake: func(worker int) { e.workers[worker].mail.wake() },
 	})
@@ -62,6 +62,9 @@ func Open(cfg Config) (*Engine, error) {
 		return nil, err
 	}
 	if err := e.start(); err != nil {
+		if p := e.succession.predecessor; p != nil {
+			p.channel.Refuse(err)
+		}
 		e.stop(err)
 		<-e.done
 		return nil, err
@@ -76,6 +79,7 @@ func (e *Engine) start() (err error) {
 
 	cpus, links := e.layer.CPUs(), len(e.layer.Interfaces())
 	stack := e.cfg.stackConfig(links)
+	stack.QuietTime = stack.QuietTime && e.succession.predecessor == nil // nothing has been forgotten
 	e.circle = handover.NewCircle(len(cpus))
 	for i, cpu := range cpus {
 		e.workers = append(e.workers, newWorker(e, i, cpu, links, stack))
@@ -85,14 +89,20 @@ func (e *Engine) start() (err error) {
 			return err
 		}
 	}
-	e.startInspection()
 	if e.cfg.Metrics != nil {
 		e.unregister, err = metrics.Register(e.cfg.Metrics, metrics.Source{Layer: e.layer, Workers: e.snapshots, Ready: e.Ready})
 	}
-	if err == nil {
-		e.layer.Start()
+	if err == nil && e.succession.predecessor == nil {
+		e.goLive()
 	}
 	return err
+}
+
+// goLive is called once the workers serve.
+func (e *Engine) goLive() {
+	e.layer.Start()
+	e.startInspection()
+	e.awaitSuccessors()
 }
 
 func (e *Engine) now() tcb.Time { return tcb.Time(time.Since(e.started)) }
@@ -101,11 +111,11 @@ func (e *Engine) now() tcb.Time { return tcb.Time(time.Since(e.started)) }
 func (e *Engine) Workers() []*Worker { return slices.Clone(e.workers) }
 
 // Done is closed once the engine has stopped and released everything: after
-// Close or Shutdown, or because an interface was removed.
+// Close, Shutdown or a takeover, or because an interface was removed.
 func (e *Engine) Done() <-chan struct{} { return e.done }
 
-// Err returns nil while the engine runs. After that it returns [net.ErrClosed]
-// or the failure that stopped it.
+// Err returns nil while the engine runs. After that it returns [net.ErrClosed],
+// a [*TakenOverError] or the failure that stopped it.
 func (e *Engine) Err() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -119,6 +129,9 @@ func (e *Engine) Err() error {
 func (e *Engine) Ready() error {
 	if err := e.Err(); err != nil {
 		return err
+	}
+	if e.succession.waiting.Load() {
+		return errNotTakenOver
 	}
 	return e.layer.Ready()
 }
@@ -149,6 +162,7 @@ func (e *Engine) stop(cause error) bool {
 		return false
 	}
 	e.err = cause
+	e.succession.end(cause)
 	for _, w := range e.workers {
 		w.stop(cause)
 	}
@@ -161,6 +175,7 @@ func (e *Engine) release() {
 	e.stopInspection()
 	e.unregister()
 	e.layer.Close()
+	e.succession.forgetPredecessor()
 	e.mu.Lock()
 	e.servers = nil
 	e.mu.Unlock()
@@ -176,7 +191,7 @@ func (e *Engine) release() {
 func (e *Engine) Close() error {
 	first := e.stop(net.ErrClosed)
 	<-e.done
-	if err := e.Err(); err != net.ErrClosed {
+	if err := e.Err(); err != net.ErrClosed && !isTakenOver(err) {
 		return err
 	}
 	if n := e.connectionsCut(); first && n > 0 {

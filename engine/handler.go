@@ -89,6 +89,20 @@ type Handler struct {
 	// Otherwise it matches an errno such as ECONNRESET, or is [Engine.Err].
 	// The data that came before the error has been offered first.
 	OnClose func(c Conn, err error)
+
+	// Name says what kind of handler this is, so that a successor can find its own
+	// for a connection: see [TakeoverConfig]. It must stay the same from release to release.
+	Name string
+
+	// OnSave writes what the handler keeps for a connection, for a successor. It must
+	// change nothing, as the takeover may fail. Its worker is held meanwhile.
+	OnSave func(c Conn, state *StateWriter)
+
+	// OnRestore is the first call for an inherited connection, in whatever state that
+	// is. OnOpen follows only if the predecessor had not had it. An error ends the
+	// takeover. The predecessor may yet go on, so OnRestore must not send, close or
+	// dial; it can leave that to [Conn.Wake]. Pauses, timers and options have moved.
+	OnRestore func(c Conn, state *StateReader) error
 }
 
 // application is a worker in its role as the stack's user.

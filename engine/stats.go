@@ -18,6 +18,10 @@ func (w *Worker) snapshot() metrics.Worker {
 	s.Stack.TCP = w.stack.Stats()
 	w.countLocal(&s.Stack)
 	for i, counters := range w.port.Counters() {
+		inherited := s.Links[i].Totals()
+		for n, total := range counters.Totals() {
+			*total += *inherited[n]
+		}
 		s.Links[i].Counters = counters
 	}
 	return s

@@ -28,6 +28,10 @@ type target struct {
 	// A queue made of two stacks, and when they were last exchanged.
 	returned, reusable []uint16
 	roundAt            tcb.Time
+
+	// Ports that inherited flows had when they were tried, and when to try again.
+	taken   []uint16
+	retryAt tcb.Time
 }
 
 func (w *Worker) target(key link.Remote, via seg.Link) (*target, error) {
@@ -53,6 +57,9 @@ func (t *target) takePort(w *Worker) uint16 {
 			return local
 		}
 		if len(t.reusable) == 0 {
+			if len(t.taken) > 0 && w.now >= t.retryAt {
+				t.returned, t.taken = append(t.returned, t.taken...), t.taken[:0]
+			}
 			tooSoon := w.now.Sub(t.roundAt) < targetLife
 			if (tooSoon || len(t.returned) == 0) && supply.Borrow(t.tried) {
 				continue
@@ -85,6 +92,14 @@ func (t *target) nextUntried(supply link.DialPorts, worker int) uint16 {
 
 func (t *target) givePort(local uint16) { t.returned = append(t.returned, local) }
 
+// putOff is givePort for a port that may stay taken for long. However many such there
+// are, looking at all of them takes little of a worker's time.
+func (t *target) putOff(local uint16, now tcb.Time) {
+	if t.taken = append(t.taken, local); len(t.taken) == 1 {
+		t.retryAt = now.Add(250 * time.Millisecond)
+	}
+}
+
 func (t *target) closed(local uint16, fixed bool, now tcb.Time) {
 	t.open--
 	t.lastUsed = now
@@ -94,6 +109,7 @@ func (t *target) closed(local uint16, fixed bool, now tcb.Time) {
 }
 
 func (w *Worker) forgetIdleTargets() {
+	w.reviewMovedDials()
 	for _, b := range w.bindings.byTag {
 		// Even if the target is busy, as a program may make a handler for each dial.
 		if b != nil && b.server == nil && b.open == 0 {

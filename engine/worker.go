@@ -68,6 +68,7 @@ type Worker struct {
 	streams  *streams // nil until the first Listen or DialContext
 
 	callbacks
+	workerSuccession
 
 	unpinned unix.CPUSet
 	sleepFDs []unix.PollFd // a copy of pollFDs, which a stand-in may change
@@ -89,6 +90,7 @@ func newWorker(e *Engine, index, cpu, links int, cfg tcb.Config) *Worker {
 	w := &Worker{engine: e, index: index, cpu: cpu, port: e.layer.Port(index), targets: map[link.Remote]*target{}}
 	w.bindings.byKey = map[bindingKey]*binding{}
 	w.mail.wakes = map[Conn]uint64{}
+	w.heir = e.succession.predecessor != nil
 	w.links = make([]metrics.Link, links, links+linksInAPage)
 	if len(e.circle) > 1 {
 		w.directory = &e.circle[index]
@@ -195,8 +197,13 @@ func (w *Worker) run() {
 		upkeep.Reset(upkeepEvery)
 	})
 	upkeep.Reset(upkeepEvery)
+	w.awaitTakeOver()
 
 	for lastWork := w.now; !w.shutdown.finished; {
+		if w.hold != nil {
+			w.beHeld()
+			continue
+		}
 		if !w.timedTurn() {
 			w.wait(lastWork)
 			continue
@@ -211,7 +218,7 @@ func (w *Worker) run() {
 }
 
 // leavesLoop reports that the worker's own goroutine has something else to do than turns.
-func (w *Worker) leavesLoop() bool { return w.shutdown.finished }
+func (w *Worker) leavesLoop() bool { return w.shutdown.finished || w.hold != nil }
 
 // timedTurn is turn that leaves w.now fresh.
 func (w *Worker) timedTurn() (worked bool) {

@@ -29,7 +29,8 @@ type Network struct {
 
 // Open starts an engine that has the addresses, such as "198.18.0.1", and closes
 // it when the test ends. It has one worker, or one for each of cfg.CPUs. Of the
-// settings for devices only cfg.Interface is used, as the name in metrics.
+// settings for devices only cfg.Interface is used, as the name in metrics. With
+// cfg.Takeover.Inherit, on Linux, it is the successor of the engine that has the addresses.
 func (n *Network) Open(t testing.TB, cfg engine.Config, addrs ...string) *engine.Engine {
 	t.Helper()
 	e, err := n.open(cfg, addrs)

@@ -31,6 +31,14 @@ type Print uint64
 // Its pages cost nothing until they are touched.
 func (d *Directory) MakeRoom(flows int) { d.buckets = make([]directoryBucket, flows/8+1) }
 
+// Touch takes the page faults that so many flows would, if they are many.
+func (d *Directory) Touch(flows int) {
+	const bucketsInAPage = 64
+	for i := 0; i < len(d.buckets) && flows > len(d.buckets)/bucketsInAPage; i += bucketsInAPage {
+		d.buckets[i].overflow.Add(0)
+	}
+}
+
 // Print is the same in every directory of a [Circle].
 func (d *Directory) Print(f *seg.Flow) Print { return Print(maphash.Comparable(d.seed, *f)) }
 

@@ -104,7 +104,7 @@ func (s *Stack) serveListener(l *listener) {
 // accept reports whether the listener can go on.
 func (s *Stack) accept(l *listener) bool {
 	for range acceptsPerTurn {
-		if !s.HasRoom() || len(l.ignored) == maxIgnored {
+		if !s.HasRoom() || len(l.ignored) >= maxIgnored {
 			if !l.socket.hasPeer() {
 				return true
 			}

@@ -151,8 +151,11 @@ func (s socket) closeWrite() (ok bool) { return unix.Shutdown(int(s), unix.SHUT_
 
 func (s socket) close() { _ = unix.Close(int(s)) }
 
+// reset disconnects, where a close with SO_LINGER would wait for a successor that
+// was given up to close its descriptor too.
 func (s socket) reset() {
-	_ = unix.SetsockoptLinger(int(s), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+	nowhere := unix.RawSockaddr{Family: unix.AF_UNSPEC}
+	_, _, _ = unix.Syscall(unix.SYS_CONNECT, uintptr(s), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere)) // it cannot fail
 	s.close()
 }
 

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/netip"
 
+	"github.com/xdptcp/xdptcp/engine/internal/takeover"
 	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
@@ -17,8 +18,8 @@ const TxBatch = 256
 // AnyCPU stands for a worker that is not pinned.
 const AnyCPU = -1
 
-// Owner is how a layer reaches its engine, from any goroutine. None of the calls
-// is made before [Layer.Start].
+// Owner is how a layer reaches its engine, from any goroutine. No call but
+// Inherit is made before [Layer.Start].
 type Owner struct {
 	Log *slog.Logger
 
@@ -30,6 +31,12 @@ type Owner struct {
 	Fail func(error)
 	// EachLocalPort visits the local port of every flow, and waits for the workers.
 	EachLocalPort func(visit func(port uint16))
+
+	// Movable says that a successor may come.
+	Movable bool
+	// Inherit, if set, is called while the layer opens. It returns what the layer of
+	// the engine at the door offers, or nil if there is none.
+	Inherit func(takeover.Door) (*takeover.Reader, error)
 }
 
 // Layer is the interfaces of one engine. Its methods are safe for concurrent use.

@@ -16,7 +16,7 @@ const LargestBatch = 64
 // Link is one worker's counters for one interface. They are plain integers that
 // only the worker touches.
 type Link struct {
-	link.Counters // filled in for a snapshot
+	link.Counters // of predecessors; a snapshot adds the port's
 
 	ParserDrops   [32]uint64
 	Batches       [11]uint64 // by size: 1, 2, up to 4, up to 8 and so on

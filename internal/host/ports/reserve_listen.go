@@ -20,6 +20,7 @@ func (p *Place) ListenLocally(r *Reservation, filter LocalFilter) (fd int, err e
 		if fd, sa, err = p.socket(r.Addr, r.family); err != nil {
 			return err
 		}
+		_ = r.listener.Close() // one that has stopped, if any
 		r.listener = os.NewFile(uintptr(fd), "local listener")
 		if err := cmp.Or(unix.SetNonblock(fd, true), filter.attach(fd)); err != nil {
 			return err

@@ -28,6 +28,9 @@ type Layer struct {
 	ports   []*port
 	started atomic.Bool
 
+	heir       *inheritance // nil unless it was opened from an offer
+	bequeathed bool
+
 	mu        sync.Mutex
 	listeners []*listener // that have not retired
 }
@@ -65,6 +68,9 @@ func (*Layer) UnsteerRemote(link.Remote) {}
 
 // Close implements [link.Layer]. What the host has sent still arrives.
 func (l *Layer) Close() {
+	if l.bequeathed { // the successor takes its place and its frames
+		return
+	}
 	l.network.remove(l)
 	for _, p := range l.ports {
 		p.queue.close()
@@ -110,6 +116,7 @@ func (l *Layer) Reserve(local netip.AddrPort, _ link.Family) (link.Listener, err
 	}
 	for port := first; port <= last; port++ {
 		if n := (&listener{l, netip.AddrPortFrom(ip, uint16(port))}); !slices.ContainsFunc(l.listeners, n.overlaps) {
+			n = l.heir.claim(n)
 			l.listeners = append(l.listeners, n)
 			return n, nil
 		}

@@ -31,6 +31,7 @@ type Conditions struct {
 type Network struct {
 	conditions Conditions
 	epoch      time.Time
+	id         string // unique on the machine
 
 	mu    sync.RWMutex
 	hosts map[seg.Addr]*Layer
@@ -39,7 +40,7 @@ type Network struct {
 
 // NewNetwork returns a network without hosts.
 func NewNetwork(c Conditions) *Network {
-	return &Network{conditions: c, epoch: time.Now(), hosts: map[seg.Addr]*Layer{}}
+	return &Network{conditions: c, epoch: time.Now(), id: fmt.Sprintf("memory-%x", rand.Uint64()), hosts: map[seg.Addr]*Layer{}}
 }
 
 // Open adds a host with a worker for each CPU, or with one that is not pinned.
@@ -48,17 +49,22 @@ func (n *Network) Open(name string, addrs []netip.Addr, cpus []int, owner link.O
 		cpus = []int{link.AnyCPU}
 	}
 	l := &Layer{network: n, name: name, cpus: cpus, owner: owner}
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	for _, ip := range addrs {
 		a := seg.AddrFrom(ip)
 		if !ip.IsValid() || !a.IsUnicast() || ip.Unmap().IsLoopback() {
 			return nil, fmt.Errorf("%v cannot be a host's address: choose one such as 198.18.0.1: %w", ip, syscall.EADDRNOTAVAIL)
 		}
-		if n.hosts[a] != nil {
-			return nil, fmt.Errorf("another engine on the network has %v: choose another address: %w", ip, syscall.EADDRINUSE)
-		}
 		l.addrs = append(l.addrs, a)
+	}
+	if err := l.inherit(); err != nil {
+		return nil, err
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, a := range l.addrs {
+		if n.hosts[a] != nil && l.heir == nil {
+			return nil, fmt.Errorf("another engine on the network has %v: choose another address: %w", a.IP(), syscall.EADDRINUSE)
+		}
 	}
 	for worker := range cpus {
 		n.ports++
@@ -67,7 +73,9 @@ func (n *Network) Open(name string, addrs []netip.Addr, cpus []int, owner link.O
 		l.ports = append(l.ports, p)
 	}
 	for _, a := range l.addrs {
-		n.hosts[a] = l
+		if l.heir == nil {
+			n.hosts[a] = l
+		}
 	}
 	return l, nil
 }
@@ -78,7 +86,9 @@ func (n *Network) remove(l *Layer) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, a := range l.addrs {
-		delete(n.hosts, a)
+		if n.hosts[a] == l {
+			delete(n.hosts, a)
+		}
 	}
 }
 

@@ -24,10 +24,11 @@ type queue struct {
 	alarm   *time.Timer // wakes the worker when a delayed frame is due
 	dropped atomic.Uint64
 
-	waiting atomic.Bool // filling is not empty
-	mu      sync.Mutex
-	filling []byte
-	closed  bool
+	waiting   atomic.Bool // filling is not empty
+	mu        sync.Mutex
+	filling   []byte
+	closed    bool
+	successor *queue
 
 	// The worker's alone.
 	taken          []byte
@@ -50,6 +51,11 @@ func (q *queue) close() {
 func (q *queue) put(frames [][]byte) {
 	var due time.Duration
 	q.mu.Lock()
+	if to := q.successor; to != nil {
+		q.mu.Unlock()
+		to.put(frames)
+		return
+	}
 	if delay := q.network.conditions.Delay; delay > 0 {
 		due = q.network.now() + delay
 	}

@@ -80,19 +80,8 @@ func (d *device) attachInBestMode(list nic.List) error {
 
 func (d *device) attachIn(mode bpf.Mode, list nic.List) (err error) {
 	d.mode = mode
-	cfg := bpf.Config{Queues: maxQueues, MultiBuffer: ring.NeedsMultiBuffer(d.maxFrame())}
-	if d.delegates() {
-		cfg.Members = maxMembers
-	}
-	if cfg != d.loadedAs { // otherwise the one that another mode refused will do
-		if d.program != nil {
-			d.program.Close()
-		}
-		d.loadedAs = bpf.Config{}
-		if d.program, err = bpf.Load(cfg); err != nil {
-			return err
-		}
-		d.loadedAs = cfg
+	if err := d.load(); err != nil {
+		return err
 	}
 	// The kernel attaches nothing below a device that has a program, so this is first.
 	if d.unmerged = mode == bpf.Generic && d.stacked && (d.layer.cfg.StrictChecksums || !hasMultiBuffer()); d.unmerged {
@@ -101,6 +90,25 @@ func (d *device) attachIn(mode bpf.Mode, list nic.List) (err error) {
 		}
 	}
 	_, err = d.program.Attach(d.Index, mode)
+	return err
+}
+
+// load gives the device a program for its mode and frames.
+func (d *device) load() (err error) {
+	cfg := bpf.Config{Queues: maxQueues, MultiBuffer: ring.NeedsMultiBuffer(d.maxFrame())}
+	if d.delegates() {
+		cfg.Members = maxMembers
+	}
+	if cfg == d.loadedAs { // the one that another mode refused will do
+		return nil
+	}
+	if d.program != nil {
+		d.program.Close()
+	}
+	d.loadedAs = bpf.Config{}
+	if d.program, err = bpf.Load(cfg); err == nil {
+		d.loadedAs = cfg
+	}
 	return err
 }
 

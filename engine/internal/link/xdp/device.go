@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/bpf"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/ring"
 	"github.com/xdptcp/xdptcp/seg"
@@ -46,6 +48,8 @@ type device struct {
 	// The supervisor's.
 	members []*member
 	health  health
+
+	earlier atomic.Pointer[link.Interface] // the counts of predecessors
 
 	goneAt time.Time // guarded by Layer.mu
 }
@@ -113,6 +117,9 @@ func (d *device) carriers(list nic.List) nic.List {
 // follow brings the members and their sockets up to date. It returns the sockets
 // that are no longer wanted.
 func (d *device) follow(list nic.List) (retired []*socket) {
+	if d.layer.waiting {
+		return nil
+	}
 	carriers := d.carriers(list)
 	d.members = slices.DeleteFunc(d.members, func(m *member) bool {
 		_, stays := carriers.At(m.Index)
@@ -149,12 +156,7 @@ func (d *device) bindQueues(m *member, queues nic.Queues, list nic.List) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", m.Name, err)
 		}
-		if d.delegates() {
-			err = d.program.SetMemberSocket(m.Index, queue, s.FD())
-		} else {
-			err = d.program.SetSocket(queue, s.FD())
-		}
-		if err != nil {
+		if err := d.steerTo(s, m, queue); err != nil {
 			s.Close()
 			return fmt.Errorf("%s: %w", m.Name, err)
 		}
@@ -166,10 +168,17 @@ func (d *device) bindQueues(m *member, queues nic.Queues, list nic.List) error {
 	return nil
 }
 
+func (d *device) steerTo(s *socket, m *member, queue int) error {
+	if d.delegates() {
+		return d.program.SetMemberSocket(m.Index, queue, s.FD())
+	}
+	return d.program.SetSocket(queue, s.FD())
+}
+
 func (d *device) openSocket(m *member, queue int) (*socket, error) {
 	l := d.layer
 	cfg := ring.Config{
-		Ifindex: m.Index, Queue: queue, MaxFrame: d.maxFrame(), MaxLocked: l.maxLocked,
+		Ifindex: m.Index, Queue: queue, MaxFrame: d.maxFrame(), MaxLocked: l.maxLocked, Movable: l.owner.Movable,
 		Copy: l.cfg.Copy || d.mode == bpf.Generic, ZeroCopy: l.cfg.ZeroCopy, BusyPoll: l.cfg.BusyPoll, TxChecksum: m.driver.TxChecksum,
 	}
 	cfg.DeviceRing, cfg.DeviceTxRing = l.inventory.Rings(&m.Device)
@@ -178,10 +187,7 @@ func (d *device) openSocket(m *member, queue int) (*socket, error) {
 	if queue >= m.senders && (m.driver.Name == "virtio_net" || queue >= d.layer.inventory.SendingQueues(&m.Device)) {
 		cfg.Copy, cfg.ZeroCopy, cfg.MaxLocked = true, false, cfg.MaxLocked/2
 	}
-	s := &socket{link: d.link, worker: queue % len(l.cpus), maxFrame: cfg.MaxFrame, checksums: seg.Strict}
-	if (m.driver.Virtual || d.mode == bpf.Generic && d.stacked) && !l.cfg.StrictChecksums {
-		s.checksums = seg.AllowUnfinished // a packet that GRO has verified and merged looks the same
-	}
+	s := new(socket)
 	var err error
 	if d.mode == bpf.Generic && (m.driver.Virtual || d.stacked) {
 		s.Socket, err = d.openForMerged(m, cfg)
@@ -191,11 +197,21 @@ func (d *device) openSocket(m *member, queue int) (*socket, error) {
 	if err != nil {
 		return nil, err
 	}
+	d.equip(s, m, queue)
+	return s, nil
+}
+
+// equip gives a bound socket its worker and all else that it needs.
+func (d *device) equip(s *socket, m *member, queue int) {
+	l := d.layer
+	s.link, s.worker, s.maxFrame, s.checksums = d.link, queue%len(l.cpus), d.maxFrame(), seg.Strict
+	if (m.driver.Virtual || d.mode == bpf.Generic && d.stacked) && !l.cfg.StrictChecksums {
+		s.checksums = seg.AllowUnfinished // a packet that GRO has verified and merged looks the same
+	}
 	s.mode, s.whyCopy = s.Mode(), s.WhyCopy()
 	if queue < min(m.senders, len(l.cpus)) {
 		m.noLarge = d.addLarge(m, s)
 	}
-	return s, nil
 }
 
 // openForMerged makes room, where the kernel can, for the packets that a peer has

@@ -83,8 +83,9 @@ func (l *Layer) Interfaces() []link.Interface {
 		i := &interfaces[n]
 		i.Up = i.Up && table.Interfaces[n].Up
 		i.Verdicts, _ = l.devices[n].program.Counters() // none once the layer has closed
+		l.devices[n].addEarlier(i)
 	}
-	interfaces[0].HopsRefused = l.routes.Refused()
+	interfaces[0].HopsRefused += l.routes.Refused()
 	return interfaces
 }
 

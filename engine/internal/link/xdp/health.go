@@ -70,7 +70,7 @@ func (d *device) checkHealth() {
 	if err != nil {
 		return
 	}
-	steered := verdicts["steered_tcp"] + verdicts["steered_icmp"]
+	steered := steeredOf(verdicts)
 	gap := steered - min(steered, d.arrived())
 	if gap > d.health.notReceived {
 		// Some may be on their way. Waiting rules that out, but lets later frames make
@@ -94,6 +94,10 @@ func (d *device) checkHealth() {
 		h.stalls++
 	}
 	h.stalled = stalled
+}
+
+func steeredOf(verdicts map[string]uint64) uint64 {
+	return verdicts["steered_tcp"] + verdicts["steered_icmp"]
 }
 
 func (d *device) arrived() uint64 {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/takeover"
 	"github.com/xdptcp/xdptcp/internal/host/namespace"
 	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/internal/host/ports"
@@ -62,6 +63,9 @@ type Layer struct {
 	remotes    remotes
 	supervisor supervisor
 	started    bool
+
+	heir    *inheritance // nil unless it was opened from an offer
+	waiting bool         // the queues are still the predecessor's
 }
 
 // Open attaches to the interfaces, in the network namespace of the calling thread.
@@ -94,12 +98,18 @@ func (l *Layer) open() (err error) {
 			return err
 		}
 	}
-	for _, d := range l.devices {
-		if err := d.attach(before); err != nil {
+	var offer *takeover.Reader
+	if l.owner.Inherit != nil {
+		if offer, err = l.owner.Inherit(l.Door()); err != nil {
 			return err
 		}
 	}
-	if err := l.openSockets(); err != nil {
+	if offer != nil {
+		err = l.inherit(offer, before)
+	} else {
+		err = l.attachAndBind(before)
+	}
+	if err != nil {
 		return err
 	}
 	if l.localOnly, err = ports.LoadLocalFilter(); err != nil {
@@ -113,7 +123,10 @@ func (l *Layer) open() (err error) {
 	for worker := range l.cpus {
 		l.ports = append(l.ports, newPort(l, worker))
 	}
-	return l.follow()
+	if err := l.follow(); err != nil || offer == nil {
+		return err
+	}
+	return l.heir.steerAll(offer)
 }
 
 func (l *Layer) findDevices() (nic.List, error) {
@@ -145,13 +158,31 @@ func (l *Layer) findDevices() (nic.List, error) {
 	return list, nil
 }
 
-// openSockets settles the number of workers, since each must have a queue to send
-// on in every device, and binds all queues.
-func (l *Layer) openSockets() error {
+func (l *Layer) attachAndBind(before nic.List) error {
+	for _, d := range l.devices {
+		if err := d.attach(before); err != nil {
+			return err
+		}
+	}
 	list, err := l.inventory.List()
 	if err != nil {
 		return err
 	}
+	l.settleWorkers(list)
+	for _, d := range l.devices {
+		d.follow(list)
+		for _, m := range d.members {
+			if err := cmp.Or(m.failure, d.checkMember(m)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// settleWorkers limits their number, since each must have a queue to send on in
+// every device, and divides the memory that may be locked.
+func (l *Layer) settleWorkers(list nic.List) {
 	shares := 0
 	for _, d := range l.devices {
 		carriers, largest := d.carriers(list), 0
@@ -170,15 +201,6 @@ func (l *Layer) openSockets() error {
 		l.cpus = l.cpus[:min(len(l.cpus), d.workers)]
 	}
 	l.maxLocked = 2 * lockedShare(shares)
-	for _, d := range l.devices {
-		d.follow(list)
-		for _, m := range d.members {
-			if err := cmp.Or(m.failure, d.checkMember(m)); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // follow starts watching the kernel. The supervisor hears of changes once it runs.
@@ -205,6 +227,9 @@ func (l *Layer) follow() (err error) {
 func (l *Layer) Start() {
 	l.logModes()
 	l.started = true
+	if l.heir != nil {
+		l.heir.settle()
+	}
 	l.supervisor.routesChanged() // they may have, since the ports were made
 	l.supervisor.start(l)
 }

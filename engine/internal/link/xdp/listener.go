@@ -25,6 +25,8 @@ type listener struct {
 	// Guarded by Layer.mu.
 	reservation      *ports.Reservation
 	steered, retired bool
+	shared           bool // another process may be serving with its sockets
+	unclaimed        bool // inherited, and not in use by this engine
 }
 
 var families = [...]ports.Family{link.DualStack: ports.DualStack, link.IPv4: ports.IPv4, link.IPv6: ports.IPv6}
@@ -39,7 +41,7 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 		return nil, net.ErrClosed
 	}
 	for _, old := range l.steering.on(local.Port()) {
-		if old.retired {
+		if old.retired && !old.shared {
 			old.unreserve()
 		}
 	}
@@ -58,9 +60,15 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 			return nil, place.Explain(local, unix.EADDRNOTAVAIL)
 		}
 	}
+	switch inherited, err := l.claim(local, &place); {
+	case err != nil:
+		return nil, err
+	case inherited != nil:
+		return inherited, nil
+	}
 	r, err := place.Reserve(local, families[family])
 	if err != nil {
-		return nil, err
+		return nil, l.explainClash(local, err)
 	}
 	if n.socket, err = place.ListenLocally(r, l.localOnly); err != nil {
 		r.Close()
@@ -128,6 +136,9 @@ func (n *listener) Steer() error {
 func (n *listener) Retire() {
 	n.layer.mu.Lock()
 	defer n.layer.mu.Unlock()
+	if n.shared {
+		return
+	}
 	if n.retired = true; n.reservation != nil {
 		n.reservation.StopListening()
 	}
@@ -137,6 +148,10 @@ func (n *listener) Close() {
 	l := n.layer
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if n.shared {
+		n.unclaimed = true
+		return
+	}
 	l.steering.remove(n)
 	if err := l.steerPorts(n.local.Port()); err != nil && !l.steering.closed {
 		l.log.Error("a closed listener is still steered", "address", n.addr, "error", err)

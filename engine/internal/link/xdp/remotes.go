@@ -23,6 +23,7 @@ type remotes struct {
 
 type remote struct {
 	users    int
+	expected seg.Link
 	division link.Division // the same for all of them, whatever changes meanwhile
 }
 
@@ -43,7 +44,7 @@ func (l *Layer) SteerRemote(r link.Remote, expected seg.Link) (link.Division, er
 				return rss.Queue(&flow) % len(l.cpus)
 			}
 		}
-		rs.steered[r] = &remote{division: division}
+		rs.steered[r] = &remote{expected: expected, division: division}
 	}
 	rs.steered[r].users++
 	return rs.steered[r].division, nil

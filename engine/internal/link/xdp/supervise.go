@@ -31,6 +31,8 @@ const (
 type supervisor struct {
 	routes, devices chan struct{}
 	stopping        chan struct{}
+	turn            chan struct{} // full while somebody works on the devices
+	retired         bool          // the devices are a successor's; guarded by turn
 	unwatch         func()
 	running         *sync.WaitGroup
 }
@@ -38,7 +40,7 @@ type supervisor struct {
 func newSupervisor() supervisor {
 	return supervisor{
 		routes: make(chan struct{}, 1), devices: make(chan struct{}, 1), stopping: make(chan struct{}),
-		running: new(sync.WaitGroup),
+		turn: make(chan struct{}, 1), running: new(sync.WaitGroup),
 	}
 }
 
@@ -54,7 +56,28 @@ func (s *supervisor) devicesChanged() { signal(s.devices) }
 
 func (s *supervisor) start(l *Layer) {
 	s.running.Go(func() { s.repeat(time.Minute, s.routes, l.followRoutes, l.followRoutes) })
-	s.running.Go(func() { s.repeat(checkEvery, s.devices, l.followDevicesAndRest, l.check) })
+	s.running.Go(func() { s.repeat(checkEvery, s.devices, l.followDevicesAndRest, func() { s.inTurn(l.check) }) })
+}
+
+// hold keeps others from the devices until release, unless the layer is closing.
+func (s *supervisor) hold() bool {
+	select {
+	case s.turn <- struct{}{}:
+		return true
+	case <-s.stopping:
+		return false
+	}
+}
+
+func (s *supervisor) release() { <-s.turn }
+
+func (s *supervisor) inTurn(f func()) {
+	if s.hold() {
+		defer s.release()
+		if !s.retired {
+			f()
+		}
+	}
 }
 
 func (s *supervisor) repeat(every time.Duration, events <-chan struct{}, onEvent, onTick func()) {
@@ -155,7 +178,9 @@ func (l *Layer) listensOn(table *routing.Table, passes func(routing.Interface) b
 }
 
 func (l *Layer) followDevicesAndRest() {
-	l.supervisor.pause(min(restFactor*l.followDevices(), longestRest))
+	var took time.Duration
+	l.supervisor.inTurn(func() { took = l.followDevices() })
+	l.supervisor.pause(min(restFactor*took, longestRest))
 }
 
 // followDevices binds new members and queues, drops those that have left, and

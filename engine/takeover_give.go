@@ -1,0 +1,258 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+)
+
+// maxSuccessors may prepare at once. The first that is ready wins.
+const maxSuccessors = 4
+
+// awaitSuccessors opens the door, if the program has opted in. The engine can do without it.
+func (e *Engine) awaitSuccessors() {
+	layer, ok := e.layer.(link.Movable)
+	if !ok || e.cfg.Takeover.Program == "" {
+		return
+	}
+	var door *takeover.Listener
+	if err := e.layer.Do(func() (err error) { door, err = layer.Door().Listen(); return err }); err != nil {
+		e.log.Warn("no other process can take over", "error", err)
+	}
+	if door == nil {
+		return
+	}
+	context.AfterFunc(e.succession.running, door.Close)
+	places := make(chan struct{}, maxSuccessors)
+	e.running.Go(func() {
+		for c, allowed := door.Accept(); c != nil; c, allowed = door.Accept() {
+			switch {
+			case !allowed: // and not logged, as anybody can call
+				c.Refuse(errors.New("only root and the engine's own user may take over: use sudo"))
+				c.Close()
+			case len(places) == cap(places):
+				c.Refuse(fmt.Errorf("%d other processes are preparing to take over: end them, or try again", maxSuccessors))
+				c.Close()
+			default:
+				places <- struct{}{}
+				e.running.Go(func() { e.welcome(c, layer); <-places })
+			}
+		}
+	})
+}
+
+// successor is the old engine's side of one takeover.
+type successor struct {
+	*Engine
+	channel *takeover.Channel
+	ctx     context.Context
+	giveUp  context.CancelCauseFunc
+	unwatch func()
+	out     takeover.Writer
+
+	offered map[*Server]int // the numbers that they have in the state
+	open    []*Server       // those of them that listen
+	bequest link.Bequest
+	paused  time.Duration
+}
+
+func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
+	defer c.Close()
+	s := &successor{Engine: e, channel: c, unwatch: func() {}}
+	s.ctx, s.giveUp = context.WithCancelCause(e.succession.running)
+	defer s.giveUp(nil)
+	undo := c.Within(s.ctx)
+	err := s.offer(layer)
+	if err == nil {
+		err = s.handOver(undo)
+	}
+	undo()
+	s.unwatch()
+	s.out.Reset()
+	if err == nil {
+		e.log.Info("taken over", "pid", c.PID, "pause", s.paused)
+		return
+	}
+	if errors.Is(err, takeover.ErrLost) {
+		if err = c.Explain(cmp.Or(context.Cause(s.ctx), err)); errors.Is(err, takeover.ErrLost) {
+			err = errors.New("the new process has ended or has closed its engine")
+		}
+	}
+	if c.Refuse(err); e.Err() == nil {
+		e.log.Warn("a takeover has failed: still serving", "pid", c.PID, "cause", err, "pause", s.paused)
+	}
+}
+
+// allow gives the successor some time for each of its next steps.
+func (s *successor) allow(times time.Duration, doing string) {
+	s.unwatch()
+	s.unwatch = watch(s.channel.Moved, times*s.cfg.Takeover.patience(), func(after time.Duration) {
+		s.giveUp(fmt.Errorf("%s got no further in %v", doing, after))
+	})
+}
+
+// offer returns once the successor is prepared. The workers run meanwhile.
+func (s *successor) offer(layer link.Movable) error {
+	s.allow(preparePatience, "the new process's preparation")
+	hello, err := s.channel.Expect(takeover.Hello)
+	if err != nil {
+		return err
+	}
+	switch version, program, own := hello.Uint(), hello.Text(), s.cfg.Takeover.Program; {
+	case hello.Err() != nil:
+		return hello.Err()
+	case version < takeover.Version:
+		return fmt.Errorf("the new process reads the state up to format %d, and the running one writes %d: restart to go back a release", version, takeover.Version)
+	case program != own:
+		return fmt.Errorf("%q cannot take over from %q: stop that one first", program, own)
+	}
+
+	s.serveMu.Lock()
+	all, open := s.listServers()
+	s.serveMu.Unlock()
+	s.offered, s.open = map[*Server]int{}, open
+	w, listeners := &s.out, make([]link.Listener, len(all))
+	for i, server := range all {
+		s.offered[server], listeners[i] = i, server.link
+	}
+	w.Uint(takeover.Version)
+	w.Size(len(s.workers))
+	for _, snapshot := range s.snapshots() {
+		used, locals := snapshot.Stack.TCP.Used, 0
+		for _, n := range snapshot.Stack.Local.States {
+			locals += n
+		}
+		for _, n := range []int{used.Connections - locals, used.HalfOpen, used.TimeWait, used.Memory, locals} {
+			w.Size(n)
+		}
+	}
+	s.succession.offerFiles(w)
+	w.Int(int64(s.now()))
+	w.Int(int64(takeover.MachineTime()))
+	s.bequest = layer.Offer(w, listeners)
+	if err := s.channel.Send(takeover.Offer, w); err != nil {
+		return err
+	}
+	_, err = s.channel.Expect(takeover.Freeze)
+	return err
+}
+
+// listServers is called with serveMu held.
+func (e *Engine) listServers() (all, open []*Server) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.Clone(e.servers), slices.DeleteFunc(slices.Clone(e.servers), func(s *Server) bool { return s.closed })
+}
+
+// handOver returns nil if the successor serves. Otherwise this engine does.
+func (s *successor) handOver(unbind func()) error {
+	s.serveMu.Lock() // which also has successors take turns
+	defer s.serveMu.Unlock()
+	all, open := s.listServers()
+	switch {
+	case s.Err() != nil:
+		return s.Err()
+	case !slices.Equal(open, s.open) || slices.ContainsFunc(all, func(server *Server) bool { _, known := s.offered[server]; return !known }):
+		return errors.New("the listeners have changed since the new process started: try again")
+	}
+	if err := s.bequest.Hold(); err != nil {
+		return err
+	}
+	s.allow(1, "holding the workers")
+	began := time.Now()
+	h, err := s.holdWorkers(s.ctx)
+	if err == nil {
+		s.allow(1, "the new process")
+		err = s.transfer(unbind)
+	}
+	var gone error
+	if err == nil {
+		gone = &TakenOverError{s.channel.PID}
+		s.bequest.Commit()
+		s.stop(gone)
+	} else {
+		s.bequest.Resume()
+	}
+	s.paused = time.Since(began)
+	h.release(gone)
+	return err
+}
+
+// transfer runs while the workers are held.
+func (s *successor) transfer(unbind func()) error {
+	takeover.Reach("held")
+	request, err := s.sendState()
+	if err != nil {
+		return err
+	}
+	rebinding := s.bequest.Switch(request, &s.out)
+	if request.Err() != nil {
+		return request.Err()
+	}
+	if takeover.Reach("switched"); rebinding {
+		s.allow(bindPatience, "the new process's binding of the queues")
+	}
+	if err = s.channel.Send(takeover.Switched, &s.out); err == nil {
+		takeover.Reach("answered")
+		_, err = s.channel.Expect(takeover.Commit)
+	}
+	if unbind(); err == nil || s.ctx.Err() != nil && s.channel.Committed() {
+		return nil
+	}
+	if pid := s.channel.PID; rebinding && s.ctx.Err() != nil && pid != 0 && pid != os.Getpid() {
+		if hung, err := os.FindProcess(pid); err == nil { // it may have queues, which only its end can free
+			_, _ = hung.Kill(), hung.Release() // if that is forbidden, the layer says that they are taken
+		}
+	}
+	return err
+}
+
+// sendState returns the successor's request once it has everything.
+func (s *successor) sendState() (*takeover.Reader, error) {
+	w := &s.out
+	if slices.ContainsFunc(s.workers, func(w *Worker) bool { return w.shutdown.begun }) {
+		return nil, errors.New("the engine is shutting down: start anew once it has")
+	}
+	var program StateWriter
+	if save := s.cfg.Takeover.Save; save != nil {
+		if err := cmp.Or(guarded(func() error { return save(&program) }), program.err); err != nil {
+			return nil, err
+		}
+	}
+	w.Bytes(program.out.Text())
+	w.Int(s.cookiesUntil.Load())
+	w.Bool(s.fixedPorts.Load())
+	s.bequest.Save(w)
+
+	var saving sync.WaitGroup
+	defer saving.Wait()
+	ctx, cancel := context.WithCancel(s.ctx)
+	defer cancel()
+	for _, worker := range s.workers {
+		branch, err := s.channel.Branch(w)
+		if err != nil {
+			return nil, err
+		}
+		saving.Go(func() {
+			defer branch.Close()
+			defer branch.Within(ctx)()
+			// If the successor has gone, the main channel tells why.
+			if err := guarded(func() error { return worker.save(s.offered, branch.Send, branch.SendText) }); err != nil && !errors.Is(err, takeover.ErrLost) {
+				s.giveUp(err)
+			}
+		})
+	}
+	if err := s.channel.Send(takeover.Frozen, w); err != nil {
+		return nil, err
+	}
+	takeover.Reach("sent")
+	return s.channel.Expect(takeover.Restored)
+}

@@ -1,0 +1,249 @@
+//go:build linux
+
+package engine_test
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
+)
+
+// With this variable set, the test binary is a relay.
+const asRelay = "XDPTCP_TEST_AS_RELAY"
+
+type relayRole struct {
+	Interface string
+	Backends  map[uint16]netip.AddrPort
+	CPUs      []int
+	Patience  time.Duration
+	BindAnew  bool
+	// It sends itself the signal at the step.
+	Step   takeover.Step
+	Signal syscall.Signal
+}
+
+func init() {
+	var role relayRole
+	if json.Unmarshal([]byte(os.Getenv(asRelay)), &role) != nil {
+		return
+	}
+	atStep := func(step takeover.Step) {
+		if step == role.Step {
+			role.Step = ""
+			fmt.Fprintln(os.Stderr, "at the step")
+			_ = syscall.Kill(os.Getpid(), role.Signal)
+			time.Sleep(20 * time.Millisecond) // another thread may be the one to take it
+		}
+	}
+	if takeover.BindAnew.Store(role.BindAnew); role.Step != "" {
+		takeover.AtStep.Store(&atStep)
+	}
+	r := &movingRelay{backends: role.Backends}
+	cfg := r.config(role.CPUs...)
+	cfg.Interface, cfg.Takeover.Patience, cfg.Logger = role.Interface, role.Patience, slog.New(slog.NewTextHandler(os.Stderr, nil))
+	e, err := engine.Open(cfg)
+	if err == nil {
+		err = r.start(e)
+	}
+	if err == nil {
+		fmt.Fprintln(os.Stderr, "relaying")
+		<-e.Done()
+		err = e.Close()
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	syscall.Exit(0) // without the race detector's pause
+}
+
+// relays is a veth with processes that relay among kernel peers at both ends of it.
+type relays struct {
+	*lab.Pair
+	*traffic
+	t    *testing.T
+	role relayRole
+}
+
+type relayProcess struct {
+	*lab.Process
+	log labtest.Output
+}
+
+func newRelays(t *testing.T) *relays {
+	t.Parallel()
+	r := &relays{Pair: labtest.Pair(t, lab.Options{Queues: 2}), t: t}
+	noError(t, r.Client.ScatterQueues(2))
+	r.role = relayRole{Interface: r.Server.Interface, Patience: enginetest.Patience, Backends: map[uint16]netip.AddrPort{
+		80: netip.AddrPortFrom(r.Client.IPv4, 7), 81: netip.MustParseAddrPort("127.0.0.1:7"),
+	}}
+	for _, h := range []*lab.Host{r.Client, r.Server} {
+		ln, err := h.Listen("tcp", ":7")
+		noError(t, err)
+		t.Cleanup(func() { ln.Close() })
+		go func() {
+			for c, err := ln.Accept(); err == nil; c, err = ln.Accept() {
+				go func() { _, _ = io.Copy(struct{ io.Writer }{c}, c); c.Close() }()
+			}
+		}()
+	}
+	return r
+}
+
+func (r *relays) startTraffic() {
+	r.traffic = newTraffic(r.t)
+	r.add(r.Client.DialContext, net.JoinHostPort(r.Server.IPv4.String(), "80"))
+	r.add(r.Server.DialContext, "127.0.0.1:81")
+	r.flows()
+}
+
+func (r *relays) start(role relayRole) *relayProcess {
+	text, _ := json.Marshal(role)
+	p := &relayProcess{Process: r.Server.Command(context.Background(), "/proc/self/exe")}
+	p.Cmd.Env, p.Cmd.Stderr = append(os.Environ(), asRelay+"="+string(text)), &p.log
+	noError(r.t, p.Start())
+	r.t.Cleanup(func() {
+		if r.traffic != nil {
+			r.stop()
+		}
+		if p.Kill(); r.t.Failed() || strings.Contains(p.log.String(), "DATA RACE") {
+			r.t.Errorf("%s logged:\n%s", text, &p.log)
+		}
+	})
+	return p
+}
+
+// says waits for the text, and returns false if the process ends without it.
+func (p *relayProcess) says(t *testing.T, text string) bool {
+	t.Helper()
+	enginetest.Eventually(t, "the log says "+text, func() bool {
+		select {
+		case <-p.Done():
+			return true
+		default:
+			return strings.Contains(p.log.String(), text)
+		}
+	})
+	return strings.Contains(p.log.String(), text)
+}
+
+func (r *relays) serve(role relayRole) *relayProcess {
+	r.t.Helper()
+	p := r.start(role)
+	if !p.says(r.t, "relaying") {
+		r.t.FailNow()
+	}
+	return p
+}
+
+// kernelResets is how many the server's kernel has sent, as it would for a steered segment.
+func (r *relays) kernelResets() (n string) {
+	noError(r.t, r.Server.Do(func() error {
+		text, err := os.ReadFile("/proc/thread-self/net/snmp")
+		_, counters, _ := strings.Cut(string(text), "\nTcp: ")
+		lines := strings.Split(counters, "\n")
+		n = strings.Fields(lines[1])[1+slices.Index(strings.Fields(lines[0]), "OutRsts")]
+		return err
+	}))
+	return n
+}
+
+func TestProcessesTakeOverInTurn(t *testing.T) {
+	r := newRelays(t)
+	both, role := twoCPUs(t), r.role
+	old := r.serve(role)
+	r.startTraffic()
+	for _, next := range []relayRole{{CPUs: both}, {CPUs: both[:1]}, {CPUs: both, BindAnew: true}, {CPUs: both}} {
+		role.CPUs, role.BindAnew = next.CPUs, next.BindAnew
+		p := r.serve(role)
+		noError(t, old.Wait())
+		r.flows()
+		old = p
+	}
+	if r.stop(); r.kernelResets() != "0" {
+		t.Errorf("the kernel has sent %s resets", r.kernelResets())
+	}
+}
+
+func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
+	const failed = "a takeover has failed"
+	for name, steps := range map[string][]takeover.Step{
+		"moving":       {"connected", "offered", "prepared", "frozen", "restoring", "restored", "steered", "bound"},
+		"binding anew": {"steered", "bound"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRelays(t)
+			role := r.role
+			role.Patience, role.BindAnew = 250*time.Millisecond, name != "moving"
+			if role.BindAnew {
+				role.Patience = 100 * time.Millisecond // of which it gets ten
+			}
+			old := r.serve(role)
+			r.startTraffic()
+			if testing.Short() {
+				steps = steps[len(steps)-1:]
+			}
+			failures := 0
+			for _, role.Step = range steps {
+				for _, role.Signal = range []syscall.Signal{syscall.SIGKILL, syscall.SIGSTOP} {
+					p, preparing := r.start(role), slices.Contains([]takeover.Step{"connected", "offered", "prepared"}, role.Step)
+					if !p.says(t, "at the step") {
+						t.Logf("the machine was too slow to come to step %s: %s", role.Step, &p.log)
+					} else if preparing && role.Signal == syscall.SIGSTOP { // which holds nothing up
+						r.flows()
+						p.Kill()
+					}
+					failures++
+					enginetest.Eventually(t, "the old process gives up", func() bool { return strings.Count(old.log.String(), failed) == failures })
+					r.flows()
+					if _ = p.Signal(syscall.SIGCONT); p.Wait() == nil || strings.Contains(p.log.String(), "relaying") {
+						t.Fatalf("after %v at step %s the successor served too", role.Signal, role.Step)
+					}
+				}
+			}
+			r.flows()
+			if r.stop(); r.kernelResets() != "0" {
+				t.Errorf("the kernel has sent %s resets", r.kernelResets())
+			}
+		})
+	}
+}
+
+func TestTheOldProcessMayDieOrHangMidway(t *testing.T) {
+	r := newRelays(t)
+	role := r.role
+	role.Signal = syscall.SIGKILL
+	for _, role.Step = range []takeover.Step{"held", "sent", "switched"} {
+		r.serve(role)
+		if p := r.start(r.role); p.Wait() == nil || !p.says(t, "it has ended") {
+			t.Fatalf("the old process died at step %s, and the new one said: %s", role.Step, &p.log)
+		}
+	}
+
+	// This one has given the successor all that it needs, and wakes long after.
+	role.Step, role.Signal, role.Patience = "answered", syscall.SIGSTOP, time.Second
+	old := r.serve(role)
+	r.startTraffic()
+	r.serve(r.role)
+	r.flows()
+	old.says(t, "at the step")
+	enginetest.Eventually(t, "the old process ends", func() bool { return old.Signal(syscall.SIGCONT) != nil })
+	noError(t, old.Wait())
+	r.flows()
+}

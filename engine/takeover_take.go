@@ -1,0 +1,335 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+)
+
+// predecessor is the new engine's side of a takeover.
+type predecessor struct {
+	channel *takeover.Channel
+	loads   []load // of its workers, when it made the offer
+
+	once sync.Once
+	err  error
+}
+
+type load struct {
+	used   Limits
+	locals int
+}
+
+func (p *predecessor) failed(err error) error {
+	return fmt.Errorf("cannot take over from process %d: %w", p.channel.PID, err)
+}
+
+// meetPredecessor is [link.Owner.Inherit].
+func (e *Engine) meetPredecessor(door takeover.Door) (*takeover.Reader, error) {
+	c, err := door.Knock()
+	if unverified, ok := errors.AsType[takeover.UnverifiedError](err); ok {
+		e.succession.unverified, err = unverified, nil
+	}
+	if c == nil {
+		return nil, err
+	}
+	p := &predecessor{channel: c}
+	e.succession.predecessor = p
+	e.succession.waiting.Store(true)
+	ctx, cancel := context.WithTimeoutCause(context.Background(), answerWithin, errNoAnswer)
+	defer cancel()
+	takeover.Reach("connected")
+	undo, asked := c.Within(ctx), time.Now()
+	var hello takeover.Writer
+	hello.Uint(takeover.Version)
+	hello.String(e.cfg.Takeover.Program)
+	var r *takeover.Reader
+	if err = c.Send(takeover.Hello, &hello); err == nil {
+		r, err = c.Expect(takeover.Offer)
+	}
+	if undo(); err != nil {
+		return nil, p.explain(ctx, err)
+	}
+	takeover.Reach("offered")
+	if e.readOffer(r, asked); r.Err() != nil {
+		return nil, r.Err()
+	}
+	return r, nil
+}
+
+var errNoAnswer = errors.New("it does not answer: see whether it is stopped or a handler blocks")
+
+func (p *predecessor) explain(ctx context.Context, err error) error {
+	if errors.Is(err, takeover.ErrLost) {
+		err = p.channel.Explain(cmp.Or(context.Cause(ctx), err))
+	}
+	if errors.Is(err, takeover.ErrLost) {
+		return errors.New("it has ended or has given up")
+	}
+	return err
+}
+
+func (e *Engine) readOffer(r *takeover.Reader, asked time.Time) {
+	p := e.succession.predecessor
+	if version := r.Uint(); version != takeover.Version {
+		r.Fail(fmt.Errorf("its state has format %d, and this release reads up to %d: restart instead", version, takeover.Version))
+	}
+	for range r.Count() {
+		count := func() int { return r.UpTo(math.MaxInt32) }
+		p.loads = append(p.loads, load{Limits{Connections: count(), HalfOpen: count(), TimeWait: count(), Memory: r.UpTo(math.MaxInt)}, count()})
+	}
+	e.succession.inheritFiles(r)
+	// The clock goes on, and never back. In another time namespace only the bounds are of use.
+	then, machineThen := time.Duration(r.Int()), time.Duration(r.Int())
+	if r.Check(len(p.loads) > 0 && then >= 0 && then < math.MaxInt64/2, "the offer has no worker or no time") {
+		now := time.Now()
+		since := takeover.MachineTime() - machineThen
+		if most := time.Since(asked); since < 0 || since > most {
+			since = most
+		}
+		e.started = now.Add(-then - since)
+	}
+}
+
+// TakeOver moves the connections of the engine that Open has found into this one, and
+// returns once they are served here. Call it when all listeners are open. Until then the
+// workers run only what Serve and Do give them: Timers wait, and dials fail.
+//
+// If there was nothing to take over, it returns nil at once. After an error this engine
+// has stopped, and the other serves on.
+func (e *Engine) TakeOver() error {
+	p := e.succession.predecessor
+	if p == nil {
+		return nil
+	}
+	p.once.Do(func() {
+		if p.err = e.whileRunning(e.takeOver); p.err != nil {
+			<-e.done
+		}
+	})
+	return p.err
+}
+
+// whileRunning keeps the engine from releasing anything until f has returned.
+func (e *Engine) whileRunning(f func() error) error {
+	e.mu.Lock()
+	err := e.err
+	if err == nil {
+		e.running.Add(1)
+		defer e.running.Done()
+	}
+	if e.mu.Unlock(); err != nil {
+		return err
+	}
+	return f()
+}
+
+// heir is an engine in the middle of taking over.
+type heir struct {
+	*Engine
+	*predecessor
+	ctx         context.Context
+	giveUp      context.CancelCauseFunc
+	inheritance link.Inheritance
+	restorers   []*restorer // for each of the predecessor's workers
+}
+
+func (e *Engine) takeOver() error {
+	e.serveMu.Lock()
+	defer e.serveMu.Unlock()
+	p := e.succession.predecessor
+	h := &heir{Engine: e, predecessor: p, inheritance: e.layer.(link.Movable).Inheritance()}
+	h.ctx, h.giveUp = context.WithCancelCause(e.succession.running)
+	defer h.giveUp(nil)
+	servers, unclaimed := h.findServers()
+	h.prepare(servers)
+
+	held, err := e.holdWorkers(h.ctx)
+	began, undo := time.Now(), p.channel.Within(h.ctx)
+	if err == nil {
+		err = h.receive()
+	}
+	if undo(); err != nil {
+		err = p.explain(h.ctx, err)
+		p.channel.Refuse(err)
+		err = p.failed(err)
+		e.stop(err)
+		held.release(err)
+		return err
+	}
+
+	h.inheritance.Commit()
+	e.succession.waiting.Store(false)
+	conns := 0
+	for _, w := range e.workers {
+		conns += w.open
+	}
+	held.release(nil)
+	paused := time.Since(began)
+	for _, s := range unclaimed {
+		s.link.Retire()
+		s.release()
+	}
+	e.succession.forgetPredecessor()
+	e.goLive()
+	e.log.Info("took over", "pid", p.channel.PID, "connections", conns, "pause", paused)
+	return nil
+}
+
+// findServers returns the server of each inherited listener. Those that the program
+// has not opened again get one that is closed.
+func (h *heir) findServers() (servers, unclaimed []*Server) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	byListener := map[link.Listener]*Server{}
+	for _, s := range h.servers {
+		byListener[s.link] = s
+	}
+	for _, l := range h.inheritance.Listeners() {
+		s := byListener[l.Listener]
+		if s == nil {
+			s = &Server{engine: h.Engine, local: l.Local, link: l.Listener, closed: true}
+			s.holds.Store(1)
+			h.servers, unclaimed = append(h.servers, s), append(unclaimed, s)
+		}
+		servers = append(servers, s)
+	}
+	return servers, unclaimed
+}
+
+// prepare takes the memory that the pause will need, on the workers that will use it.
+func (h *heir) prepare(servers []*Server) {
+	files := h.inheritance.Files()
+	var preparing sync.WaitGroup
+	h.restorers = make([]*restorer, len(h.loads))
+	for i, w := range h.workers[:min(len(h.workers), len(h.loads))] {
+		var sum Limits
+		var own []*restorer
+		named := map[string]*Handler{}
+		for from := i; from < len(h.loads); from += len(h.workers) {
+			used := h.loads[from].used
+			sum.Connections, sum.HalfOpen = sum.Connections+used.Connections, sum.HalfOpen+used.HalfOpen
+			sum.TimeWait, sum.Memory = sum.TimeWait+used.TimeWait, sum.Memory+used.Memory
+			files += h.loads[from].locals
+			h.restorers[from] = &restorer{Worker: w, servers: servers, named: named, moves: moves{to: w}, expected: used.Connections}
+			own = append(own, h.restorers[from])
+		}
+		preparing.Go(func() {
+			_ = w.call(func() error { // if the engine is stopping, the next step says so
+				if w.stack.Prepare(sum); w.directory != nil {
+					w.directory.Touch(sum.Connections + sum.TimeWait)
+				}
+				for _, r := range own {
+					r.moves.prepare(min(r.expected, w.maxOpen))
+				}
+				return nil
+			})
+		})
+	}
+	h.channel.MakeRoom(files + 2*len(h.loads))
+	preparing.Wait()
+}
+
+// receive runs while the workers are held, and returns nil once they are to serve.
+func (h *heir) receive() error {
+	takeover.Reach("prepared")
+	unwatch := watch(h.channel.Moved, max(answerWithin, 2*h.cfg.Takeover.patience()), func(time.Duration) { h.giveUp(errNoAnswer) })
+	defer unwatch()
+	var w takeover.Writer
+	r, err := h.ask(takeover.Freeze, &w, takeover.Frozen)
+	if err != nil {
+		return err
+	}
+	takeover.Reach("frozen")
+	if err := h.restoreAll(r); err != nil {
+		return err
+	}
+	takeover.Reach("restored")
+	h.inheritance.Request(&w)
+	if r, err = h.ask(takeover.Restored, &w, takeover.Switched); err != nil {
+		return err
+	}
+	unwatch()
+	takeover.Reach("steered")
+	if h.inheritance.Switched(r); r.Err() != nil {
+		return r.Err()
+	}
+	takeover.Reach("bound")
+	return h.channel.Send(takeover.Commit, &w)
+}
+
+func (h *heir) ask(kind takeover.Kind, w *takeover.Writer, answer takeover.Kind) (*takeover.Reader, error) {
+	if err := h.channel.Send(kind, w); err != nil {
+		return nil, err
+	}
+	return h.channel.Expect(answer)
+}
+
+func (h *heir) restoreAll(r *takeover.Reader) error {
+	program := StateReader{in: *takeover.NewReader(r.Bytes())}
+	h.cookiesUntil.Store(r.Int())
+	h.fixedPorts.Store(r.Bool())
+	if h.inheritance.Restore(r); r.Err() != nil {
+		return r.Err()
+	}
+	if restore := h.cfg.Takeover.Restore; restore != nil {
+		if err := cmp.Or(guarded(func() error { return restore(&program) }), program.in.Err()); err != nil {
+			return err
+		}
+	}
+	branches := make([]*takeover.Channel, len(h.restorers))
+	for i := range branches {
+		branch, err := h.channel.TakeBranch(r)
+		if err != nil {
+			return err
+		}
+		defer branch.Close()
+		defer branch.Within(h.ctx)()
+		branches[i] = branch
+	}
+	divided := len(h.restorers) != len(h.workers)
+	err := h.onEachWorker(func(w *Worker) (err error) {
+		for from := w.index; from < len(branches) && err == nil; from += len(h.workers) {
+			h.restorers[from].sheds = divided
+			err = h.restorers[from].restore(branches[from].Next)
+		}
+		return err
+	})
+	if err != nil || !divided {
+		return err
+	}
+	return h.onEachWorker(func(w *Worker) (err error) {
+		for _, from := range h.restorers {
+			if err == nil && from.Worker != w {
+				err = from.shedTo(w)
+			}
+		}
+		return err
+	})
+}
+
+// onEachWorker runs f for all held workers at once. The first error interrupts the others.
+func (h *heir) onEachWorker(f func(*Worker) error) error {
+	var running sync.WaitGroup
+	errs := make([]error, len(h.workers))
+	for i, w := range h.workers {
+		running.Go(func() {
+			// If the predecessor has gone, all channels end, and the main one tells why.
+			if errs[i] = guarded(func() error { return f(w) }); errs[i] != nil && !errors.Is(errs[i], takeover.ErrLost) {
+				h.giveUp(errs[i])
+			}
+		})
+	}
+	if running.Wait(); slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
+		return takeover.ErrLost // for explain
+	}
+	return nil
+}
