@@ -64,12 +64,17 @@ func (f *engineFlags) start(cmd *cobra.Command) (*node, error) {
 	if f.metrics == "" {
 		return n, nil
 	}
+	passedAs := "metrics at " + f.metrics
 	n.telemetry, err = telemetry.Listen(f.metrics, telemetry.Config{
+		Inherited: n.engine.InheritedFile(passedAs), Moved: func() bool { return n.successor() != nil },
 		Metrics: n.registry, Healthy: n.healthy, Ready: n.readiness, Pprof: f.pprof, Log: n.log,
 	})
 	if err != nil {
 		n.close()
 		return nil, err
+	}
+	if n.engine.PassFile(passedAs, n.telemetry.Socket()); !cfg.Takeover.Inherit {
+		n.telemetry.Serve()
 	}
 	n.log.Info("serving metrics", "address", n.telemetry.Addr().String())
 	return n, nil
@@ -165,6 +170,9 @@ func (n *node) notify(state systemd.State) {
 // or until a second signal, before it resets them. It returns the engine's
 // failure, if that is why it stopped.
 func (n *node) shutdown(grace time.Duration) error {
+	if n.leaveToSuccessor() {
+		return nil
+	}
 	n.notify(systemd.Stopping)
 	ctx, cancel := context.WithTimeout(n.hurrying, grace)
 	defer cancel()

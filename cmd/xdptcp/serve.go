@@ -47,6 +47,7 @@ func newServeCommand() *cobra.Command {
 		cmd.Flags().Var(appending(&s.addresses, "ADDR", parseListenAddress), s.name, s.help)
 	}
 	cmd.Flags().Var(value(&bodySize, "SIZE", "2", parseSize), "http-size", "size of the HTTP body")
+	shared.registerTakeover(cmd)
 	shared.register(cmd)
 	return cmd
 }
@@ -54,6 +55,12 @@ func newServeCommand() *cobra.Command {
 func serve(cmd *cobra.Command, shared *engineFlags, services []*serviceFlag) error {
 	if !slices.ContainsFunc(services, func(s *serviceFlag) bool { return len(s.addresses) > 0 }) {
 		return usage("nothing to serve: give --echo, --discard, --source or --http an address, such as :80")
+	}
+	shared.config.Takeover.Handler = func(w *engine.Worker, name string) *engine.Handler {
+		if i := slices.IndexFunc(services, func(s *serviceFlag) bool { return s.name == name }); i >= 0 {
+			return services[i].handler(w)
+		}
+		return nil
 	}
 	n, err := shared.start(cmd)
 	if err != nil {
@@ -68,6 +75,9 @@ func serve(cmd *cobra.Command, shared *engineFlags, services []*serviceFlag) err
 			}
 			n.log.Info("listening", "service", s.name, "address", server.Addr().String())
 		}
+	}
+	if err := n.takeOver(); err != nil {
+		return err
 	}
 	n.ready()
 	<-n.stopping.Done()

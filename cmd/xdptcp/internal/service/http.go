@@ -41,12 +41,13 @@ type reply struct {
 
 // site is what all workers share, and only read.
 type site struct {
-	replies [numReplies]reply
-	filler  []byte
+	bodySize int64
+	replies  [numReplies]reply
+	filler   []byte
 }
 
 func newSite(bodySize int64) *site {
-	s := &site{filler: bytes.Repeat([]byte("ok"), blockSize/2)}
+	s := &site{bodySize: bodySize, filler: bytes.Repeat([]byte("ok"), blockSize/2)}
 	for i, connection := range []string{"", "Connection: keep-alive\r\n", "Connection: close\r\n"} {
 		head := fmt.Sprintf("HTTP/1.1 200 OK\r\nContent-Length: %d\r\n%s\r\n", bodySize, connection)
 		get, size := replyOK+replyKind(i), int64(len(head))
@@ -101,6 +102,7 @@ func replyTo(v verdict, t traits) replyKind {
 // exchange is a request being read or a reply being written.
 type exchange struct {
 	sent   int64
+	former uint32 // one more than the reply's place in formerSites, if a predecessor began it
 	reply  replyKind
 	last   bool // the server is shutting down
 	parked bool
@@ -117,6 +119,8 @@ type httpServer struct {
 	current exchange
 	store   engine.Store[exchange]
 	parked  int
+
+	formerSites []*site
 }
 
 // HTTP returns handlers that answer every HTTP/1.0 or 1.1 request with status
@@ -127,6 +131,7 @@ func HTTP(bodySize int64) func(*engine.Worker) *engine.Handler {
 		s := &httpServer{site: shared}
 		return &engine.Handler{
 			OnData: s.onData, OnWritable: s.onWritable, OnTimer: hangUp, OnShutdown: s.onShutdown,
+			Name: "http", OnSave: s.onSave, OnRestore: s.onRestore,
 			OnClose: func(c engine.Conn, _ error) { s.unpark(c) },
 		}
 	}
@@ -194,7 +199,7 @@ func (s *httpServer) onShutdown(c engine.Conn) {
 // still open for more. Once it is not, Send fails, so later input needs no
 // state to be ignored.
 func (s *httpServer) write(c engine.Conn, x *exchange) bool {
-	r := &s.replies[x.reply]
+	r := &s.siteOf(x).replies[x.reply]
 	for x.sent < r.size {
 		part := s.next(r, x.sent)
 		n, err := c.SendStatic(part)
@@ -206,7 +211,7 @@ func (s *httpServer) write(c engine.Conn, x *exchange) bool {
 			return true
 		}
 	}
-	x.reply, x.sent = noReply, 0
+	x.reply, x.sent, x.former = noReply, 0, 0
 	switch {
 	case x.last && x.idle():
 		hangUp(c)

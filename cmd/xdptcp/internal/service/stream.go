@@ -14,6 +14,7 @@ func hangUp(c engine.Conn) { _ = c.Close() }
 // sent (RFC 862).
 func Echo(*engine.Worker) *engine.Handler {
 	return &engine.Handler{
+		Name: "echo",
 		OnData: func(c engine.Conn, data []byte) int {
 			n, _ := c.Send(data) // what is left stays in the receive buffer
 			return n
@@ -25,7 +26,7 @@ func Echo(*engine.Worker) *engine.Handler {
 
 // Discard throws away what it receives, and closes once the peer has (RFC 863).
 func Discard(*engine.Worker) *engine.Handler {
-	return &engine.Handler{OnShutdown: hangUp}
+	return &engine.Handler{Name: "discard", OnShutdown: hangUp}
 }
 
 // SourcePeriod is the period of [Source]'s stream: byte i is i modulo this. It
@@ -47,6 +48,12 @@ func Source(*engine.Worker) *engine.Handler {
 		}
 	}
 	return &engine.Handler{
+		Name:   "source",
+		OnSave: func(c engine.Conn, state *engine.StateWriter) { state.Uint(uint64(*phases.Of(c))) },
+		OnRestore: func(c engine.Conn, state *engine.StateReader) error {
+			*phases.Of(c) = uint8(state.Uint() % SourcePeriod)
+			return nil
+		},
 		OnOpen:     fill,
 		OnWritable: fill,
 		OnEOF:      func(engine.Conn) {}, // a peer with nothing to say may still be reading

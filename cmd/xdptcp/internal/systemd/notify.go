@@ -19,6 +19,9 @@ const (
 	Stopping  State = "STOPPING=1"
 )
 
+// MainProcess says that another process, which is ready, is the service from now on.
+func MainProcess(pid int) State { return State(fmt.Sprintf("MAINPID=%d\n%s", pid, Ready)) }
+
 // Notify sends the state. It does nothing unless a service manager asked for it.
 func Notify(state State) error {
 	path := os.Getenv("NOTIFY_SOCKET")

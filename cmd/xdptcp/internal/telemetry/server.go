@@ -9,6 +9,11 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -22,18 +27,46 @@ type Config struct {
 	Healthy, Ready func() error
 	Pprof          bool
 	Log            *slog.Logger
+
+	// Inherited, if not nil, is a predecessor's socket for the address. Listen closes it.
+	Inherited *os.File
+	// Moved reports whether a successor has the socket and the engine.
+	Moved func() bool
 }
 
-// Server is a running HTTP server.
+// lastAnswers is how long requests in progress may take once a successor serves.
+const lastAnswers = time.Second
+
+// Server is an HTTP server.
 type Server struct {
-	http *http.Server
-	mux  *http.ServeMux
-	addr net.Addr
+	cfg     Config
+	http    *http.Server
+	mux     *http.ServeMux
+	socket  *net.TCPListener
+	serving sync.Once
+	open    atomic.Int32 // connections
 }
 
-// Listen starts a server.
+func listen(address string, inherited *os.File) (*net.TCPListener, error) {
+	var ln net.Listener
+	var err error
+	if inherited == nil {
+		ln, err = net.Listen("tcp", address)
+	} else {
+		ln, err = net.FileListener(inherited)
+		inherited.Close()
+	}
+	socket, isTCP := ln.(*net.TCPListener)
+	if err == nil && !isTCP {
+		ln.Close()
+		err = syscall.EPROTOTYPE
+	}
+	return socket, err
+}
+
+// Listen opens a server's socket. Clients wait until Serve.
 func Listen(address string, cfg Config) (*Server, error) {
-	ln, err := net.Listen("tcp", address)
+	ln, err := listen(address, cfg.Inherited)
 	if err != nil {
 		return nil, fmt.Errorf("cannot serve metrics: choose a free port on an address of this host: %w", err)
 	}
@@ -48,17 +81,38 @@ func Listen(address string, cfg Config) (*Server, error) {
 		mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	s := &Server{mux: mux, addr: ln.Addr(), http: &http.Server{
-		Handler: mux, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
+	s := &Server{cfg: cfg, mux: mux, socket: ln}
+	s.http = &http.Server{
+		Handler: http.HandlerFunc(s.answer), ConnState: s.count, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
 		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute,
-	}}
-	go func() {
-		if err := s.http.Serve(ln); !errors.Is(err, http.ErrServerClosed) {
-			cfg.Log.Error("metrics are no longer served", "error", err)
-		}
-	}()
+	}
 	return s, nil
 }
+
+// Serve starts to answer, unless it has.
+func (s *Server) Serve() {
+	s.serving.Do(func() {
+		go func() {
+			if err := s.http.Serve(s.socket); !errors.Is(err, http.ErrServerClosed) && !s.cfg.Moved() {
+				s.cfg.Log.Error("metrics are no longer served", "error", err)
+			}
+		}()
+	})
+}
+
+// answer has a client ask again if this process is no longer the one to know.
+func (s *Server) answer(w http.ResponseWriter, r *http.Request) {
+	if !s.cfg.Moved() {
+		s.mux.ServeHTTP(w, r)
+		return
+	}
+	s.socket.Close()
+	w.Header().Set("Connection", "close")
+	http.Redirect(w, r, "/"+strings.TrimLeft(r.URL.RequestURI(), "/"), http.StatusTemporaryRedirect)
+}
+
+// Socket returns the listening socket, for a successor.
+func (s *Server) Socket() syscall.Conn { return s.socket }
 
 func check(f func() error) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
@@ -74,7 +128,28 @@ func check(f func() error) http.HandlerFunc {
 func (s *Server) ShowPage(page http.Handler) { s.mux.Handle("GET /{$}", page) }
 
 // Addr returns the address, with the port that was picked if it was zero.
-func (s *Server) Addr() net.Addr { return s.addr }
+func (s *Server) Addr() net.Addr { return s.socket.Addr() }
 
 // Close stops the server and closes its connections.
-func (s *Server) Close() error { return s.http.Close() }
+func (s *Server) Close() error {
+	if s.socket.Close(); s.cfg.Moved() {
+		s.awaitAnswers()
+	}
+	return s.http.Close()
+}
+
+// awaitAnswers also waits for requests that have yet to be read, which Shutdown would drop.
+func (s *Server) awaitAnswers() {
+	s.http.SetKeepAlivesEnabled(false)
+	for end := time.Now().Add(lastAnswers); s.open.Load() > 0 && time.Now().Before(end); {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (s *Server) count(_ net.Conn, state http.ConnState) {
+	if state == http.StateNew {
+		s.open.Add(1)
+	} else if state == http.StateClosed || state == http.StateHijacked {
+		s.open.Add(-1)
+	}
+}
