@@ -17,18 +17,28 @@ type codec struct {
 // groupRoom is more than any group of fields takes.
 const groupRoom = 320
 
-// group is a place in a run of fields. It is passed by value and starts with a constant
-// length, which lets the compiler turn a list of fields into moves at fixed offsets.
+// group is a place in a run of fields. It is passed by value and starts at a constant
+// place, which lets the compiler turn a list of fields into moves at fixed offsets.
 type group struct {
-	b      []byte
+	b      *[groupRoom]byte
+	at     int
 	saving bool
 }
 
-func (k *codec) open() group { return group{k.window()[:], k.saving} }
+// direction has a function compiled once for each, without a branch for every field.
+type (
+	direction interface{ reading | writing }
+	reading   [0]byte
+	writing   [1]byte
+)
+
+func (k *codec) open() group { return group{k.window(), 0, k.saving} }
 
 func (k *codec) window() *[groupRoom]byte {
 	if k.saving {
-		k.buf = slices.Grow(k.buf, groupRoom)
+		if cap(k.buf)-len(k.buf) < groupRoom {
+			k.buf = slices.Grow(k.buf, groupRoom)
+		}
 		return (*[groupRoom]byte)(k.buf[len(k.buf):cap(k.buf)])
 	}
 	if cap(k.buf) >= groupRoom { // close finds out if the record's end was passed
@@ -39,10 +49,10 @@ func (k *codec) window() *[groupRoom]byte {
 }
 
 func (k *codec) close(g group) {
-	if n := groupRoom - len(g.b); k.saving {
-		k.buf = k.buf[:len(k.buf)+n]
+	if k.saving {
+		k.buf = k.buf[:len(k.buf)+g.at]
 	} else {
-		k.take(n)
+		k.take(g.at)
 	}
 }
 
@@ -66,47 +76,47 @@ func (k *codec) text() []byte { return k.take(int(k.number(0))) }
 
 func u8[T ~uint8](g group, v *T) group {
 	if g.saving {
-		g.b[0] = uint8(*v)
+		g.b[g.at] = uint8(*v)
 	} else {
-		*v = T(g.b[0])
+		*v = T(g.b[g.at])
 	}
-	return group{g.b[1:], g.saving}
+	return group{g.b, g.at + 1, g.saving}
 }
 
 func u16[T ~uint16](g group, v *T) group {
 	if g.saving {
-		binary.LittleEndian.PutUint16(g.b, uint16(*v))
+		binary.LittleEndian.PutUint16(g.b[g.at:], uint16(*v))
 	} else {
-		*v = T(binary.LittleEndian.Uint16(g.b))
+		*v = T(binary.LittleEndian.Uint16(g.b[g.at:]))
 	}
-	return group{g.b[2:], g.saving}
+	return group{g.b, g.at + 2, g.saving}
 }
 
 func u32[T ~uint32](g group, v *T) group {
 	if g.saving {
-		binary.LittleEndian.PutUint32(g.b, uint32(*v))
+		binary.LittleEndian.PutUint32(g.b[g.at:], uint32(*v))
 	} else {
-		*v = T(binary.LittleEndian.Uint32(g.b))
+		*v = T(binary.LittleEndian.Uint32(g.b[g.at:]))
 	}
-	return group{g.b[4:], g.saving}
+	return group{g.b, g.at + 4, g.saving}
 }
 
 func u64[T ~uint64 | ~int64](g group, v *T) group {
 	if g.saving {
-		binary.LittleEndian.PutUint64(g.b, uint64(*v))
+		binary.LittleEndian.PutUint64(g.b[g.at:], uint64(*v))
 	} else {
-		*v = T(binary.LittleEndian.Uint64(g.b))
+		*v = T(binary.LittleEndian.Uint64(g.b[g.at:]))
 	}
-	return group{g.b[8:], g.saving}
+	return group{g.b, g.at + 8, g.saving}
 }
 
 func boolean(g group, v *bool) group {
 	if !g.saving {
-		*v = g.b[0] != 0
-	} else if g.b[0] = 0; *v {
-		g.b[0] = 1
+		*v = g.b[g.at] != 0
+	} else if g.b[g.at] = 0; *v {
+		g.b[g.at] = 1
 	}
-	return group{g.b[1:], g.saving}
+	return group{g.b, g.at + 1, g.saving}
 }
 
 // float writes either size of number as an IEEE 754 double.
@@ -120,9 +130,9 @@ func float[T ~float32 | ~float64](g group, v *T) group {
 
 func octets(g group, v []byte) group {
 	if g.saving {
-		copy(g.b[:len(v)], v)
+		copy(g.b[g.at:][:len(v)], v)
 	} else {
-		copy(v, g.b[:len(v)])
+		copy(v, g.b[g.at:][:len(v)])
 	}
-	return group{g.b[len(v):], g.saving}
+	return group{g.b, g.at + len(v), g.saving}
 }

@@ -200,8 +200,9 @@ func (k *codec) handshake(st *stub) {
 
 func (k *codec) handle(h *Handle, has *parts) { k.close(u8(u64(k.open(), h), has)) }
 
-func (k *codec) conn(c *conn) {
-	g := u8(k.open(), &c.state)
+func connGroup[D direction](k *codec, c *conn) {
+	var d D
+	g := u8(group{k.window(), 0, len(d) == len(writing{})}, &c.state)
 	g = u32(g, &c.flags)
 	g = u8(g, &c.ending)
 	g = u16(g, &c.events)

@@ -295,7 +295,7 @@ func (r *restorer) restoreConn(flow *seg.Flow, hash flowHash) {
 	generation := c.generation + 1
 	*c = conn{}
 	c.flow, c.ref, c.generation = *flow, ref, generation
-	r.conn(c)
+	connGroup[reading](&r.codec, c)
 	if c.setAtRest(); has != 0 {
 		r.restoreParts(c, has)
 	}

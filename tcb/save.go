@@ -125,7 +125,7 @@ func (w *saver) saveConn(c *conn) {
 	w.begin(connRecord)
 	w.flow(&c.flow)
 	w.handle(&h, &has)
-	if w.conn(c); has != 0 {
+	if connGroup[writing](&w.codec, c); has != 0 {
 		w.saveParts(c, has)
 	}
 	w.end()
