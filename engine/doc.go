@@ -14,9 +14,12 @@
 // it still compiles, and [Open] returns [errors.ErrUnsupported], so that the program can
 // fall back on package net.
 //
-// # Open needs root, or the capabilities CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF. Add
-// CAP_NET_BIND_SERVICE for ports below 1024, CAP_PERFMON before Linux 5.18, and
-// CAP_IPC_LOCK for rings beyond the memlock limit. They may be dropped after Open.
+// Open needs root, or these capabilities, which the program may drop afterwards:
+//
+//   - CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF
+//   - CAP_PERFMON before Linux 5.18
+//   - CAP_IPC_LOCK for rings beyond the memlock limit
+//   - CAP_NET_BIND_SERVICE for as long as it opens ports below 1024
 //
 // # Which API
 //

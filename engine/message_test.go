@@ -262,3 +262,17 @@ func TestMessagesAllocateNothing(t *testing.T) {
 		}
 	})
 }
+
+func TestFailureLeavesThePartialMessageForOnClose(t *testing.T) {
+	onBothStacks(t, func(t *testing.T, s served) {
+		left := make(chan string, 1)
+		c := s.dial(s.serve(&engine.Handler{OnMessage: echoFrame, OnClose: func(c engine.Conn, _ error) { left <- string(c.Partial()) }}))
+		s.write(c, frame(5)+frame(100)[:50])
+		s.expect(c, frame(5))
+		s.must(c.SetLinger(0), c.Close())
+		if got := receive(t, left); got != frame(100)[:50] {
+			t.Errorf("OnClose saw %q", got)
+		}
+		s.awaitNothingCarried()
+	})
+}

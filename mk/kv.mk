@@ -1,3 +1,5 @@
+TEST_PACKAGES += redis-tools
+
 .PHONY: kv-tools
 
 bench-tools: kv-tools

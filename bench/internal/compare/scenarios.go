@@ -61,7 +61,7 @@ func httpServers(l load, engineFlags ...string) []contender {
 }
 
 func allScenarios() []scenario {
-	return slices.Concat(serverScenarios(), proxyScenarios(), linuxScenarios(), libraryScenarios(), busyScenarios(), loopScenarios())
+	return slices.Concat(serverScenarios(), proxyScenarios(), linuxScenarios(), libraryScenarios(), kvScenarios(), busyScenarios(), loopScenarios())
 }
 
 func serverScenarios() []scenario {

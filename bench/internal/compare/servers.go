@@ -34,6 +34,7 @@ var roles = map[string]func(context.Context, *server) error{
 	"xdptcp-proxy":    serveEngineProxy,
 	"ceiling":         serveCeiling,
 	"gnet":            serveGnet,
+	"kv":              serveKV,
 	"earlier-library": serveEarlierLibrary,
 	"nginx-file":      serveNginxFile,
 	"library":         serveLibrary,
