@@ -41,6 +41,12 @@ func inMemory(t *testing.T, limits engine.Limits) served {
 	}}
 }
 
+func movesMegabytes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("megabytes are slow under the race detector")
+	}
+}
+
 func onBothStacks(t *testing.T, test func(*testing.T, served)) {
 	t.Parallel()
 	t.Run("link", func(t *testing.T) { t.Parallel(); test(t, inMemory(t, engine.Limits{})) })
@@ -86,6 +92,7 @@ func endings(h *engine.Handler) (*engine.Handler, <-chan error) {
 }
 
 func TestMessagesOfAnySizeAreJoined(t *testing.T) {
+	movesMegabytes(t)
 	onBothStacks(t, func(_ *testing.T, s served) {
 		c := s.dial(s.serve(&engine.Handler{OnMessage: echoFrame, OnData: func(engine.Conn, []byte) int { panic("not wanted") }}))
 		for _, b := range []byte(frame(20)) {
@@ -101,7 +108,10 @@ func TestMessagesOfAnySizeAreJoined(t *testing.T) {
 // The handler consumes any part of what it is offered, and pauses at any moment.
 func TestOnMessageSeesEveryByteOnceWhateverItDoes(t *testing.T) {
 	onBothStacks(t, func(t *testing.T, s served) {
-		const size = 1 << 20
+		size := int64(1 << 20)
+		if testing.Short() {
+			size /= 8
+		}
 		random, paused := rand.New(rand.NewPCG(1, 2)), false
 		var got bytes.Buffer
 		h, ends := endings(&engine.Handler{
@@ -196,6 +206,7 @@ func TestHowMessagesEnd(t *testing.T) {
 }
 
 func TestMessagesTakeTurnsWhenMemoryIsShort(t *testing.T) {
+	movesMegabytes(t)
 	t.Parallel()
 	s := inMemory(t, engine.Limits{Memory: 4 << 20})
 	h, ends := endings(&engine.Handler{MaxMessage: 512 << 10, OnMessage: func(c engine.Conn, data []byte) int {

@@ -15,6 +15,7 @@ import (
 )
 
 func TestSendAllKeepsItsPlaceAndIsWaitedFor(t *testing.T) {
+	movesMegabytes(t)
 	reply := frame(20 << 20) // beyond Limits.SendBuffer
 	onBothStacks(t, func(t *testing.T, s served) {
 		for _, end := range []func(engine.Conn) error{engine.Conn.Close, engine.Conn.CloseWrite} {
@@ -40,6 +41,7 @@ func TestSendAllKeepsItsPlaceAndIsWaitedFor(t *testing.T) {
 }
 
 func TestClientThatDoesNotReadIsNotRead(t *testing.T) {
+	movesMegabytes(t)
 	const requests, size = 24, 1 << 20
 	onBothStacks(t, func(t *testing.T, s served) {
 		answered, reply := 0, make([]byte, size)
@@ -70,6 +72,7 @@ func TestClientThatDoesNotReadIsNotRead(t *testing.T) {
 }
 
 func TestDialledConnectionReadsWhileItSendsAll(t *testing.T) {
+	movesMegabytes(t)
 	r := newRig(t)
 	other, message := enginetest.Open(t, r.Client, engine.Config{}), frame(3<<20)
 	port := r.serve(enginetest.Echo(nil))
@@ -96,6 +99,7 @@ func TestDialledConnectionReadsWhileItSendsAll(t *testing.T) {
 }
 
 func TestReplyBeyondTheMemoryAborts(t *testing.T) {
+	movesMegabytes(t)
 	onBothStacks(t, func(t *testing.T, s served) {
 		h, ends := endings(&engine.Handler{OnMessage: func(c engine.Conn, _ []byte) int {
 			if err := c.SendAll(make([]byte, 200<<20)); !errors.Is(err, syscall.ENOBUFS) {

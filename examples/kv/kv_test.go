@@ -91,6 +91,9 @@ func TestCommandsWholeAndByteByByte(t *testing.T) {
 }
 
 func TestLongValuesOverALossyLink(t *testing.T) {
+	if testing.Short() {
+		t.Skip("megabytes are slow under the race detector")
+	}
 	c := start(t, &enginetest.Network{Delay: 100 * time.Microsecond, Loss: 0.01}, engine.Config{})()
 	for _, size := range []int{2000, 100_000, 5 << 20} {
 		v := value(size)
@@ -99,6 +102,9 @@ func TestLongValuesOverALossyLink(t *testing.T) {
 }
 
 func TestLongPipeline(t *testing.T) {
+	if testing.Short() {
+		t.Skip("megabytes are slow under the race detector")
+	}
 	c, v := start(t, new(enginetest.Network), engine.Config{})(), value(100)
 	ask(t, c, command("SET", "k", v)+strings.Repeat(command("GET", "k"), 50_000), "+OK\r\n"+strings.Repeat(bulk(v), 50_000))
 }

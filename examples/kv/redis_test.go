@@ -22,6 +22,9 @@ func TestMain(m *testing.M) {
 }
 
 func TestProgramServesRedisTools(t *testing.T) {
+	if testing.Short() {
+		t.Skip("megabytes are slow under the race detector")
+	}
 	labtest.Need(t, "redis-benchmark", "redis-cli")
 	t.Parallel()
 	pair, log := labtest.Pair(t, lab.Options{Queues: 2}), new(labtest.Output)

@@ -70,7 +70,7 @@ func parseHeader(data []byte, kind byte, most int) (number, length int, ok bool)
 	switch rest := data[i:]; {
 	case data[0] != kind || number > most:
 		return 0, 0, false
-	case len(rest) == 0 || string(rest) == "\r":
+	case len(rest) == 0 || len(rest) == 1 && rest[0] == '\r':
 		return 0, 0, true
 	default:
 		return number, i + 2, i > 1 && bytes.HasPrefix(rest, []byte("\r\n"))
