@@ -2,6 +2,7 @@ package tcb
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"github.com/xdptcp/xdptcp/seg"
@@ -33,7 +34,7 @@ func (s *Stack) isWithin(t Time, d time.Duration) bool { return t >= 0 && t <= s
 // allUpTo is false for a NaN.
 func allUpTo[T ~float32 | ~float64](most T, values ...T) bool {
 	for _, v := range values {
-		if !(v >= 0 && v <= most) {
+		if math.IsNaN(float64(v)) || v < 0 || v > most {
 			return false
 		}
 	}
