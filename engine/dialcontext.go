@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -24,19 +25,21 @@ type DialConfig struct {
 	// on, every 15 seconds, as in package net; a negative Idle keeps it off.
 	Options Options
 
-	// Resolver looks names up, through the kernel's stack. Nil is the default one.
+	// Resolver looks names up, through the kernel's stack. Nil is
+	// [net.DefaultResolver].
 	Resolver *net.Resolver
 }
 
 // DialContext is [net.Dialer.DialContext] on the engine, for "tcp", "tcp4" or
-// "tcp6". It returns a [*TCPConn].
+// "tcp6". It returns a [*TCPConn], and fires the DNS and connect events of an
+// [net/http/httptrace.ClientTrace] in ctx.
 func (e *Engine) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	return e.DialWith(ctx, network, address, DialConfig{})
 }
 
 // DialWith is DialContext with options.
 func (e *Engine) DialWith(ctx context.Context, network, address string, cfg DialConfig) (net.Conn, error) {
-	remotes, err := cfg.resolve(ctx, network, address)
+	remotes, err := cfg.resolve(lookupContext(ctx), network, address)
 	if err != nil {
 		return nil, &net.OpError{Op: "dial", Net: network, Err: err}
 	}
@@ -49,11 +52,15 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 	if _, err := familyOf(network); err != nil {
 		return nil, err
 	}
+	if address == "" {
+		return nil, errors.New("missing address")
+	}
+	resolver := cmp.Or(cfg.Resolver, net.DefaultResolver)
 	host, service, err := net.SplitHostPort(address)
 	if err != nil {
 		return nil, err
 	}
-	port, err := cfg.Resolver.LookupPort(ctx, network, service)
+	port, err := resolver.LookupPort(ctx, network, service)
 	if err != nil {
 		return nil, err
 	}
@@ -62,7 +69,7 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 			host = "::1"
 		}
 	}
-	ips, err := cfg.Resolver.LookupNetIP(ctx, strings.Replace(network, "tcp", "ip", 1), host)
+	ips, err := lookUp(ctx, resolver, network, host)
 	if err != nil {
 		return nil, err
 	}
@@ -71,6 +78,9 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 		local, family := cfg.Local.Addr().Unmap(), 0
 		if ip = ip.Unmap(); ip.Is4() != ips[0].Unmap().Is4() {
 			family = 1
+		}
+		if network == "tcp4" && !ip.Is4() || network == "tcp6" && ip.Is4() {
+			continue
 		}
 		if !local.IsValid() || local.IsUnspecified() || local.Is4() == ip.Is4() {
 			families[family] = append(families[family], netip.AddrPortFrom(ip, uint16(port)))
@@ -86,11 +96,26 @@ func (cfg *DialConfig) resolve(ctx context.Context, network, address string) ([]
 	return remotes, nil
 }
 
+// lookUp keeps zones, which LookupNetIP drops, unless that would ask a name server
+// about a family that is not wanted.
+func lookUp(ctx context.Context, r *net.Resolver, network, host string) ([]netip.Addr, error) {
+	if network != "tcp" && !strings.Contains(host, "%") {
+		return r.LookupNetIP(ctx, strings.Replace(network, "tcp", "ip", 1), host)
+	}
+	found, err := r.LookupIPAddr(ctx, host)
+	var ips []netip.Addr
+	for _, a := range found {
+		ip, _ := netip.AddrFromSlice(a.IP) // it has 4 or 16 bytes
+		ips = append(ips, ip.WithZone(a.Zone))
+	}
+	return ips, err
+}
+
 // race starts the next address when one fails or has had its time, and returns
 // the first connection, or the first error if there is none.
 func (e *Engine) race(ctx context.Context, network string, remotes []netip.AddrPort, cfg *DialConfig) (net.Conn, error) {
 	if len(remotes) == 1 {
-		return e.dialAddr(ctx, network, remotes[0], cfg)
+		return e.dialTraced(ctx, network, remotes[0], cfg)
 	}
 	type outcome struct {
 		conn net.Conn
@@ -110,7 +135,7 @@ func (e *Engine) race(ctx context.Context, network string, remotes []netip.AddrP
 		var fallback <-chan time.Time
 		if len(remotes) > 0 {
 			go func(remote netip.AddrPort) {
-				conn, err := e.dialAddr(ctx, network, remote, cfg)
+				conn, err := e.dialTraced(ctx, network, remote, cfg)
 				outcomes <- outcome{conn, err}
 			}(remotes[0])
 			remotes, running, fallback = remotes[1:], running+1, time.After(fallbackDelay)
@@ -129,7 +154,8 @@ func (e *Engine) race(ctx context.Context, network string, remotes []netip.AddrP
 
 // dialAddr takes the workers in turn. Each has its own share of the local ports.
 func (e *Engine) dialAddr(ctx context.Context, network string, remote netip.AddrPort, cfg *DialConfig) (net.Conn, error) {
-	first, err := e.dials.Add(1), errNoPorts
+	first := e.dials.Add(1)
+	err := cmp.Or(e.checkZone(cfg.Local.Addr(), syscall.EADDRNOTAVAIL), e.checkZone(remote.Addr(), syscall.ENETUNREACH), errNoPorts)
 	for i := uint32(0); int(i) < len(e.workers) && err == errNoPorts; i++ {
 		c := newTCPConn(e.workers[(first+i)%uint32(len(e.workers))], network)
 		if err = c.dial(ctx, remote, cfg); err == nil {
@@ -169,7 +195,7 @@ func (c *TCPConn) beginDial(remote netip.AddrPort, cfg *DialConfig) {
 	}
 	conn, err := c.worker.Dial(remote, h, cfg.DialOptions)
 	if err == nil {
-		s.adopt(c, conn)
+		s.adopt(c, conn, 0)
 		err = conn.SetOptions(withGoKeepAlive(cfg.Options))
 	}
 	if err != nil {
@@ -189,9 +215,15 @@ func (dialTimeout) Is(err error) bool {
 	return err == context.DeadlineExceeded || err == os.ErrDeadlineExceeded
 }
 
+// dialCanceled has the text of package net's.
+type dialCanceled struct{}
+
+func (dialCanceled) Error() string     { return "operation was canceled" }
+func (dialCanceled) Is(err error) bool { return err == context.Canceled }
+
 func contextError(ctx context.Context) error {
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		return dialTimeout{}
 	}
-	return ctx.Err()
+	return dialCanceled{}
 }

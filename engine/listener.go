@@ -4,6 +4,11 @@ import (
 	"cmp"
 	"net"
 	"net/netip"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/xdptcp/xdptcp/engine/internal/stream"
 )
 
 const defaultBacklog = 4096 // Linux's somaxconn
@@ -24,10 +29,14 @@ type listener struct {
 	network string
 	queue   chan *TCPConn
 	closed  chan struct{}
+	addr    netip.AddrPort
+
+	deadline stream.Deadline
 }
 
 // Listen is [net.Listen] on the engine, for "tcp", "tcp4" or "tcp6". Accept
-// returns a [*TCPConn]. The port is also reserved in the kernel, so a conflict
+// returns a [*TCPConn], and the listener has the SetDeadline method of
+// [net.TCPListener]. The port is also reserved in the kernel, so a conflict
 // either way gives EADDRINUSE.
 func (e *Engine) Listen(network, address string) (net.Listener, error) {
 	return e.ListenWith(network, address, ListenConfig{})
@@ -36,11 +45,20 @@ func (e *Engine) Listen(network, address string) (net.Listener, error) {
 // ListenWith is Listen with options.
 func (e *Engine) ListenWith(network, address string, cfg ListenConfig) (net.Listener, error) {
 	l := &listener{network: network, queue: make(chan *TCPConn, cmp.Or(max(cfg.Backlog, 0), defaultBacklog)), closed: make(chan struct{})}
-	var err error
-	l.server, err = e.serve(network, address, func(w *Worker) *Handler { return l.handler(w, withGoKeepAlive(cfg.Options)) }, l.stop)
+	if _, err := familyOf(network); err != nil {
+		return nil, &net.OpError{Op: "listen", Net: network, Err: err}
+	}
+	addr, err := net.ResolveTCPAddr(network, address)
 	if err != nil {
 		return nil, &net.OpError{Op: "listen", Net: network, Err: err}
 	}
+	if err = e.checkZone(addr.AddrPort().Addr(), syscall.EADDRNOTAVAIL); err == nil {
+		l.server, err = e.serve(network, addr.String(), func(w *Worker) *Handler { return l.handler(w, withGoKeepAlive(cfg.Options)) }, l.stop)
+	}
+	if err != nil {
+		return nil, &net.OpError{Op: "listen", Net: network, Addr: addr, Err: err}
+	}
+	l.addr = e.withZone(l.server.Addr(), 0)
 	return l, nil
 }
 
@@ -55,7 +73,11 @@ func (l *listener) handler(w *Worker, o Options) *Handler {
 	}
 	h.OnOpen = func(conn Conn) {
 		c := newTCPConn(w, l.network)
-		s.adopt(c, conn)
+		if conn.isLocal() {
+			s.adopt(c, conn, 0)
+		} else {
+			s.adopt(c, conn, w.in.Link)
+		}
 		select {
 		case l.queue <- c:
 		default: // another worker took the last place
@@ -83,6 +105,7 @@ func (l *listener) enqueue(c *TCPConn) {
 // stop runs once the workers have stopped listening.
 func (l *listener) stop() {
 	close(l.closed)
+	l.deadline.Set(time.Time{})
 	l.resetQueued()
 }
 
@@ -104,15 +127,41 @@ func (l *listener) opError(op string, err error) error {
 // Accept implements [net.Listener].
 func (l *listener) Accept() (net.Conn, error) {
 	e := l.server.engine
-	select {
-	case c := <-l.queue:
-		if e.Err() == nil {
-			return c, nil
+	for {
+		passed, expired := l.deadline.Watch()
+		if err := l.stopped(); err != nil {
+			return nil, l.opError("accept", err)
+		} else if expired {
+			return nil, l.opError("accept", os.ErrDeadlineExceeded)
 		}
-	case <-l.closed:
-	case <-e.done:
+		select {
+		case c := <-l.queue:
+			if e.Err() == nil {
+				return c, nil
+			}
+		case <-passed:
+		case <-l.closed:
+		case <-e.done:
+		}
 	}
-	return nil, l.opError("accept", cmp.Or(e.Err(), net.ErrClosed))
+}
+
+func (l *listener) stopped() error {
+	select {
+	case <-l.closed:
+		return cmp.Or(l.server.engine.Err(), net.ErrClosed)
+	default:
+		return l.server.engine.Err()
+	}
+}
+
+// SetDeadline is as for [net.TCPListener].
+func (l *listener) SetDeadline(t time.Time) error {
+	if l.stopped() != nil {
+		return net.ErrClosed
+	}
+	l.deadline.Set(t)
+	return nil
 }
 
 // Close implements [net.Listener]. Connections not yet accepted are reset.
@@ -124,4 +173,4 @@ func (l *listener) Close() error {
 }
 
 // Addr implements [net.Listener].
-func (l *listener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.server.Addr()) }
+func (l *listener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.addr) }

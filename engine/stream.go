@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine/internal/stream"
+	"github.com/xdptcp/xdptcp/seg"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -61,8 +62,9 @@ func (w *Worker) useStreams() *streams {
 
 func (s *streams) of(c Conn) *TCPConn { return *s.conns.Of(c) }
 
-func (s *streams) adopt(c *TCPConn, conn Conn) {
-	c.conn, c.local, c.remote = conn, conn.LocalAddr(), conn.RemoteAddr()
+func (s *streams) adopt(c *TCPConn, conn Conn, on seg.Link) {
+	e := c.worker.engine
+	c.conn, c.local, c.remote = conn, e.withZone(conn.LocalAddr(), on), e.withZone(conn.RemoteAddr(), on)
 	c.in.Pool, c.out.Pool = s.pool, s.pool
 	*s.conns.Of(conn) = c
 }

@@ -103,9 +103,7 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 			return 0, c.opError("read", os.ErrDeadlineExceeded)
 		case c.in.Len() > 0:
 			n := c.in.Read(p)
-			if c.paused && c.in.Roomy() {
-				c.post()
-			}
+			c.askForMore()
 			return n, nil
 		case c.eof || c.readClosed:
 			return 0, io.EOF
@@ -113,6 +111,12 @@ func (c *TCPConn) Read(p []byte) (int, error) {
 			c.errReported = true
 			return 0, c.opError("read", c.err)
 		}
+	}
+}
+
+func (c *TCPConn) askForMore() {
+	if c.paused && c.in.Roomy() {
+		c.post()
 	}
 }
 
@@ -126,34 +130,73 @@ func (c *TCPConn) awaitData() {
 }
 
 // Write implements [net.Conn]. It blocks while the peer takes no more.
+//
+// [net.Buffers.WriteTo] calls it for each slice, so other goroutines' writes can
+// come between them. [TCPConn.WriteBuffers] keeps them together.
 func (c *TCPConn) Write(p []byte) (int, error) {
-	n, err := c.write(p, false)
-	// With no other reply to wait for, this one should leave before the goroutine goes on.
-	if alone := &c.worker.streams.wokeOne; alone.Load() && alone.Swap(false) && !c.worker.relief.crowded.Load() {
-		runtime.Gosched()
-	}
+	n, err := c.writeAlone(p, false)
+	c.letReplyLeave()
 	return n, err
 }
 
-// WriteUrgent is Write, and moves the urgent pointer to the end of p as TCP
-// takes it. It is for old protocols only (RFC 6093).
-func (c *TCPConn) WriteUrgent(p []byte) (int, error) { return c.write(p, true) }
+// WriteBuffers writes the slices with no other write between them, and consumes
+// what it wrote from v, as [net.Buffers.WriteTo] does on a [net.TCPConn].
+func (c *TCPConn) WriteBuffers(v *net.Buffers) (int64, error) {
+	n, err := c.writeBuffers(v)
+	c.letReplyLeave()
+	return n, c.opError("writev", err)
+}
 
-func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
+func (c *TCPConn) writeBuffers(v *net.Buffers) (total int64, err error) {
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if len(*v) == 0 {
+		return 0, c.writeError()
+	}
+	for ; len(*v) > 0; (*v)[0], *v = nil, (*v)[1:] {
+		n, err := c.write((*v)[0], false)
+		if total += int64(n); err != nil {
+			(*v)[0] = (*v)[0][n:]
+			return total, err
+		}
+	}
+	return total, nil
+}
+
+// letReplyLeave has a reply with no other to wait for leave before the goroutine goes on.
+func (c *TCPConn) letReplyLeave() {
+	if alone := &c.worker.streams.wokeOne; alone.Load() && alone.Swap(false) && !c.worker.relief.crowded.Load() {
+		runtime.Gosched()
+	}
+}
+
+// WriteUrgent is Write, and moves the urgent pointer to the end of p as TCP
+// takes it. It is for old protocols only (RFC 6093).
+func (c *TCPConn) WriteUrgent(p []byte) (int, error) { return c.writeAlone(p, true) }
+
+func (c *TCPConn) writeAlone(p []byte, urgent bool) (int, error) {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n, err := c.write(p, urgent)
+	return n, c.opError("write", err)
+}
+
+// write is called with writeMu and mu held.
+func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 	for lent := 0; ; c.awaitStream(&c.writer) {
 		n, lent = n+lent-len(c.lent.Bytes()), 0
 		c.lent.Set(nil)
 		if err := c.writeError(); err != nil {
-			return n, c.opError("write", err)
+			return n, err
 		}
 		// What the buffer could not hold has to be waited for anyway, so TCP takes it from p.
 		if excess := len(p) - n - stream.Limit; excess > 0 && !urgent {
 			if c.post(); c.stopErr != nil {
-				return n, c.opError("write", c.stopErr)
+				return n, c.stopErr
 			}
 			lent = excess
 			c.lent.Set(p[n:][:excess])
@@ -162,7 +205,7 @@ func (c *TCPConn) write(p []byte, urgent bool) (n int, err error) {
 		if taken := c.out.Write(p[n:]); taken > 0 {
 			if c.post(); c.stopErr != nil {
 				c.out.Truncate(c.out.Len() - taken)
-				return n, c.opError("write", c.stopErr)
+				return n, c.stopErr
 			}
 			if n += taken; urgent {
 				c.urgentOut = c.out.Len()
@@ -222,21 +265,27 @@ func (c *TCPConn) Abort() error {
 
 // CloseWrite sends a FIN after what was written. Reading goes on.
 func (c *TCPConn) CloseWrite() error {
-	return c.change("close", func() {
-		c.writeClosed = true
-		c.writer.Cond.Signal()
-		c.post()
-	})
+	return c.closeHalf(&c.writeClosed, &c.writer)
 }
 
 // CloseRead makes Read return [io.EOF] after what has arrived already. Later
 // data is discarded.
 func (c *TCPConn) CloseRead() error {
-	return c.change("close", func() {
-		c.readClosed = true
-		c.reader.Cond.Signal()
-		c.post()
-	})
+	return c.closeHalf(&c.readClosed, &c.reader)
+}
+
+func (c *TCPConn) closeHalf(closed *bool, waiter *stream.Waiter) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return c.opError("close", net.ErrClosed)
+	}
+	*closed = true
+	waiter.Cond.Signal()
+	if c.post(); c.err != nil {
+		return c.opError("close", os.NewSyscallError("shutdown", syscall.ENOTCONN))
+	}
+	return nil
 }
 
 // LocalAddr returns a [*net.TCPAddr].
@@ -252,10 +301,20 @@ func (c *TCPConn) SetDeadline(t time.Time) error {
 
 // SetReadDeadline implements [net.Conn].
 func (c *TCPConn) SetReadDeadline(t time.Time) error {
-	return c.change("set", func() { c.reader.SetDeadline(t) })
+	return c.setDeadline(&c.reader, t)
 }
 
 // SetWriteDeadline implements [net.Conn].
 func (c *TCPConn) SetWriteDeadline(t time.Time) error {
-	return c.change("set", func() { c.writer.SetDeadline(t) })
+	return c.setDeadline(&c.writer, t)
+}
+
+func (c *TCPConn) setDeadline(of *stream.Waiter, t time.Time) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return &net.OpError{Op: "set", Net: c.network, Addr: c.LocalAddr(), Err: net.ErrClosed}
+	}
+	of.SetDeadline(t)
+	return nil
 }

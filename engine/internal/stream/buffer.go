@@ -74,6 +74,16 @@ func (b *Buffer) Disown() {
 // Front returns the first contiguous bytes of a buffer that is not empty.
 func (b *Buffer) Front() []byte { return (*b.ring)[b.start:min(b.start+b.len, len(*b.ring))] }
 
+// Peek returns a copy of the first n bytes, or of all if there are fewer.
+func (b *Buffer) Peek(n int) []byte {
+	if b.len == 0 {
+		return nil
+	}
+	p := make([]byte, min(n, b.len))
+	copy(p[copy(p, b.Front()):], *b.ring)
+	return p
+}
+
 // Len returns the number of bytes held.
 func (b *Buffer) Len() int { return b.len }
 
