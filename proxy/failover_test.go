@@ -31,6 +31,14 @@ func TestFirstResultDecides(t *testing.T) {
 	}
 }
 
+func TestUnfinishedDialogueGivesWayToOneThatPassed(t *testing.T) {
+	f := newFarm(t)
+	f.letters(2)
+	f.start(file("", "backends = ['FAR4:1', 'FAR4:2']\ncheck = {steps = {expect = 'b'}, timeout = '1h'}"))
+	f.awaitMembers(1)
+	f.want("bbbb")
+}
+
 func TestFastAndDownIntervals(t *testing.T) {
 	f := newFarm(t)
 	status := f.health(1, 503)

@@ -98,6 +98,11 @@ func (pl *pool) nextView(now time.Time) (v *view, ramping bool) {
 			primaries = append(primaries, m)
 		}
 	}
+	// A dialogue fails only at its timeout, which is too long to give a replica clients.
+	// Maglev's table must stay that of the other nodes.
+	if v.Balance != config.Maglev && slices.ContainsFunc(primaries, func(m member) bool { return m.judged }) {
+		primaries = slices.DeleteFunc(primaries, func(m member) bool { return !m.judged && m.checker != nil && len(m.checker.check.Steps) > 0 })
+	}
 	switch {
 	case v.BackupsOnlyWhenDown && len(primaries) > 0:
 		backups = nil
