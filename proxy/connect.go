@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"syscall"
+	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
@@ -64,13 +65,19 @@ func (r *relay) endRound(s *session) {
 		if u.pool.view.Load() != v && len(u.pool.view.Load().members) > 0 && u.failed == nil {
 			pause = 0 // the view changed under the round, and nobody has refused
 		}
-		s.phase = pausing
-		_ = s.conns[client].SetTimer(pause)
-	case u.sawFull && v.QueueLength > 0:
-		r.enqueue(s)
-	default:
+		s.pause(pause)
+	case !u.sawFull || v.QueueLength == 0:
 		r.abort(s, noBackend)
+	case u.sawFailure && u.queueDeadline > r.worker.Now(): // the queue would at once offer the failing backend again
+		s.pause(min(v.RetryPause, u.queueDeadline-r.worker.Now()))
+	default:
+		r.enqueue(s)
 	}
+}
+
+func (s *session) pause(d time.Duration) {
+	s.phase = pausing
+	_ = s.conns[client].SetTimer(d)
 }
 
 // dialMember is given a place at the member, and gives it back if it fails.
@@ -149,7 +156,7 @@ func failureOf(err error) failure {
 
 func (r *relay) countFailure(u *setup, b *backend, err error) {
 	b.shards[r.index].failures[failureOf(err)]++
-	u.failed = b
+	u.failed, u.sawFailure = b, true
 }
 
 func (r *relay) connected(c engine.Conn) {

@@ -147,7 +147,7 @@ func (pl *pool) find(name string) (entries map[*config.Backend]bool, backends []
 	named := slices.ContainsFunc(pl.settings.Backends, func(b config.Backend) bool { return b.Name == name })
 	entries = map[*config.Backend]bool{}
 	for i := range pl.settings.Backends {
-		if b := &pl.settings.Backends[i]; name != "" && (b.Name == name || !named && (b.Host == address || b.Endpoint.String() == address)) {
+		if b := &pl.settings.Backends[i]; name != "" && (b.Name == name || !named && (b.Host == address || b.String() == address)) {
 			entries[b] = true
 		}
 	}
@@ -161,7 +161,7 @@ func (pl *pool) find(name string) (entries map[*config.Backend]bool, backends []
 	return entries, backends
 }
 
-func overrideName(b *config.Backend) string { return cmp.Or(b.Name, b.Endpoint.String()) }
+func overrideName(b *config.Backend) string { return cmp.Or(b.Name, b.String()) }
 
 // forgetOverrides keeps those of the entries that the file still has.
 func (pl *pool) forgetOverrides() {

@@ -51,6 +51,20 @@ func TestFastAndDownIntervals(t *testing.T) {
 	}
 }
 
+func TestProbesDoNotHoldUpADrain(t *testing.T) {
+	f := newFarm(t)
+	f.letters(1)
+	f.start(file("", "backends = 'FAR4:1'\ncheck = {interval = '100ms', timeout = '1h', steps = {expect = 'a'}}"))
+	f.awaitHealth("up")
+	c, done := f.want("a")[0], make(chan error, 1)
+	go func() { done <- f.engine.Shutdown(t.Context()) }()
+	enginetest.Eventually(t, "the drain has begun", f.proxy.draining.Load)
+	f.reload(file("", "backends = 'FAR4:1'\ncheck = {timeout = '1h', steps = {expect = 'never'}}"))
+	time.Sleep(20 * time.Millisecond) // for a probe to start
+	c.Close()
+	enginetest.Eventually(t, "the drain has ended", func() bool { return len(done) > 0 })
+}
+
 func TestOnlyBackendMayRestart(t *testing.T) {
 	for _, gap := range []string{"after the first check", "at the first check"} {
 		t.Run(gap, func(t *testing.T) {

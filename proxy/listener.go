@@ -72,7 +72,9 @@ func (p *Proxy) assignListeners(frontends []*frontend) {
 
 func (p *Proxy) openListener(l *listener) (err error) {
 	l.server, err = p.engine.Serve("tcp", config.ListenText(l.addr), func(w *engine.Worker) *engine.Handler {
-		return p.relays[w.Index()].clientHandler(l)
+		h := p.relays[w.Index()].clientHandler(l)
+		h.OnShutdown = func(engine.Conn) { p.draining.Store(true) }
+		return h
 	})
 	if err == nil {
 		p.listeners[l.addr] = l

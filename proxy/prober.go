@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
@@ -30,10 +31,12 @@ type prober struct {
 	worker  *engine.Worker
 	handler engine.Handler
 	conns   map[engine.Conn]*probeConn
+
+	draining *atomic.Bool // then probes stop, as the engine would wait for them too
 }
 
-func newProber(w *engine.Worker) *prober {
-	p := &prober{worker: w, conns: map[engine.Conn]*probeConn{}}
+func newProber(w *engine.Worker, draining *atomic.Bool) *prober {
+	p := &prober{worker: w, conns: map[engine.Conn]*probeConn{}, draining: draining}
 	fail := func(c engine.Conn, err error) {
 		p.conns[c].end(err)
 		_ = c.Abort()
@@ -50,7 +53,7 @@ func newProber(w *engine.Worker) *prober {
 		OnWritable:  func(c engine.Conn) { p.conns[c].flush() },
 		OnTimer:     func(c engine.Conn) { _ = c.Abort() },
 		OnSoftError: fail,
-		OnShutdown:  func(c engine.Conn) { fail(c, net.ErrClosed) },
+		OnShutdown:  func(c engine.Conn) { draining.Store(true); fail(c, net.ErrClosed) },
 		OnClose: func(c engine.Conn, err error) {
 			p.conns[c].end(cmp.Or(err, io.EOF))
 			delete(p.conns, c)
@@ -84,7 +87,7 @@ func (e ownError) Unwrap() error { return e.error }
 
 func (p *prober) dial(ctx context.Context, to netip.AddrPort, locals []netip.Addr, turn uint) (*probeConn, error) {
 	c := &probeConn{ctx: ctx, worker: p.worker, changed: make(chan struct{}, 1)}
-	if p.worker.Do(func() {
+	if p.draining.Load() || p.worker.Do(func() {
 		var err error
 		if c.conn, err = dial(p.worker, to, &p.handler, locals, turn); err != nil {
 			c.end(ownError{err})

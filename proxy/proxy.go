@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -41,10 +42,11 @@ type Proxy struct {
 	connLog   *connectionLog
 	collector *collector
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	changed chan struct{} // some backend's health
-	keeping sync.WaitGroup
+	ctx      context.Context
+	cancel   context.CancelFunc
+	changed  chan struct{} // some backend's health
+	keeping  sync.WaitGroup
+	draining atomic.Bool // the engine has begun to shut down
 
 	reloadMu  sync.Mutex // held while names resolve and listeners open
 	listeners map[netip.AddrPort]*listener
@@ -72,7 +74,7 @@ func Start(e *engine.Engine, cfg *Config, opts Options) (*Proxy, error) {
 	p.connLog = newConnectionLog(len(e.Workers()), p.log)
 	for _, w := range e.Workers() {
 		p.relays = append(p.relays, newRelay(w, p.connLog, opts.Congestion))
-		p.probers = append(p.probers, newProber(w))
+		p.probers = append(p.probers, newProber(w, &p.draining))
 	}
 	err := p.Reload(cfg)
 	if err == nil {

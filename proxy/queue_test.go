@@ -61,6 +61,16 @@ func TestQueueTimesOutAndFollowsThePool(t *testing.T) {
 	}
 }
 
+func TestQueueDoesNotSpinOnAFailingBackend(t *testing.T) {
+	f := newFarm(t)
+	f.letters(1)
+	f.start(file("", "backends = [{address = 'FAR4:1', max_connections = 1}, 'FAR4:9']\nretries = 0\nretry_pause = '100ms'\nqueue_length = 1\nqueue_timeout = '300ms'"+unchecked))
+	f.want("a-")
+	if f.await(1, "frontend_errors_total", "queue_timeout"); f.metric("backend_errors_total", "refused") > 7 {
+		t.Errorf("the failing backend was dialled %v times", f.metric("backend_errors_total", "refused"))
+	}
+}
+
 func TestQueueLosesNoWakeUpAndKeepsTheLimit(t *testing.T) {
 	f := newFarm(t)
 	var open, excess atomic.Int32

@@ -121,6 +121,7 @@ type round struct {
 	view           *view
 	first, attempt int32
 	sawFull        bool
+	sawFailure     bool
 	worthRetrying  bool
 }
 

@@ -76,7 +76,7 @@ func finalStatus(in *bufio.Reader) (int, error) {
 func (p *Probe) judgeBody(in *bufio.Reader) error {
 	response, err := http.ReadResponse(in, &http.Request{Method: p.Check.Method}) //nolint:bodyclose // that would read it to its end
 	if err != nil {
-		return fmt.Errorf("HTTP headers: %.120s", incomplete(nil, err))
+		return fmt.Errorf("HTTP headers: %.120s", incomplete(nil, err).Error())
 	}
 	var body reply
 	for _, e := range p.Check.ExpectBody {

@@ -167,7 +167,7 @@ func (l *backendList) read(n node) {
 		n.get("max_connections").number(&b.MaxConnections, 0, math.MaxInt32)
 		n.get("max_addresses").number(&b.MaxAddresses, 1, MaxAddresses)
 		text(n.get("prefer"), &b.Prefer, oneOf("ipv4", "ipv6"))
-		b.Shared.read(n)
+		b.read(n)
 	}
 	text(address, &l.all, func(text string) ([]Backend, error) { return l.add(b, text) })
 }
