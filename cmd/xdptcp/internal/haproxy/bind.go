@@ -122,7 +122,7 @@ func (im *importer) groups(s *section) (groups []*group) {
 
 // bindOptions have no effect here. Those with = take a value.
 var bindOptions = strings.Fields(`name= id= guid-prefix= label= nice= backlog= process= thread= shards= mss= tcp-ut= nbconn= idle-ping=
-	defer-accept tfo transparent`)
+	defer-accept tfo`)
 
 // bind calls listen for each address and port of a line, unless the line is refused.
 func (im *importer) bind(d *directive, listen func(listener, binding) error) error {
@@ -136,6 +136,8 @@ func (im *importer) bind(d *directive, listen func(listener, binding) error) err
 			acceptProxy = true
 		case option == "v6only":
 			v6only = true
+		case option == "transparent":
+			im.note(d, "transparent has no effect here: an explicit address must be the host's when the proxy starts")
 		case option == "v4v6": // as Linux does by default
 		case option == "ssl" || option == "crt" || option == "crt-list" || option == "alpn":
 			return errors.New("TLS is passed through and not terminated: let the servers terminate it, or keep this listener in HAProxy")

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -299,8 +300,23 @@ func (p *prober) expectation(d *directive) (e expectation, ok bool) {
 	} else if err := checkRegexp(e.pattern); err != nil && strings.HasPrefix(e.kind, "r") {
 		p.refuse(d, "%v", err)
 		return e, false
+	} else if e.kind == "rstring" {
+		e.pattern = allowFinalNewline(e.pattern)
 	}
 	return e, e.pattern != ""
+}
+
+// dollars finds each $, and the escapes and classes in which one would be an ordinary character.
+var dollars = regexp.MustCompile(`\\Q.*?(\\E|$)|\\.|\[\^?\]?(\[:\w+:\]|\\.|[^\]])*\]|\$`)
+
+// allowFinalNewline gives $ the meaning that it has in PCRE, where "^ok$" matches "ok\n".
+func allowFinalNewline(expression string) string {
+	return dollars.ReplaceAllStringFunc(expression, func(token string) string {
+		if token == "$" {
+			return `\n?$`
+		}
+		return token
+	})
 }
 
 // constant returns the text of a log format that has no variables.

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
@@ -185,24 +186,53 @@ func FuzzImport(f *testing.F) {
 	for _, c := range cases(f) {
 		f.Add(c[1])
 	}
-	f.Fuzz(func(t *testing.T, text string) {
-		result, err := Import(source(text))
-		if err != nil && (!strings.HasPrefix(err.Error(), "f:") || strings.Contains(err.Error(), "\n") || result.TOML != "") {
-			t.Errorf("got the error %q and %q", err, result.TOML)
-		}
-		for _, m := range result.Messages {
-			if m.Line < 1 || strings.ContainsAny(m.Text, "\n\r\x1b") {
-				t.Errorf("got the message %#v", m)
+	f.Fuzz(wantSound)
+}
+
+// Random bytes seldom get past the keywords, so this shuffles whole words and lines.
+func TestShuffledFilesGiveSoundResults(t *testing.T) {
+	all, r := cases(t), rand.New(rand.NewPCG(1, 2))
+	pick := func() []string { return strings.Split(all[r.IntN(len(all))][1], "\n") }
+	for range 800 {
+		lines := pick()
+		for range 1 + r.IntN(6) {
+			i, other := r.IntN(len(lines)), pick()
+			words, foreign := strings.Split(lines[i], " "), strings.Split(other[r.IntN(len(other))], " ")
+			switch at := r.IntN(len(words)); r.IntN(4) {
+			case 0:
+				words = append(words, "\n", strings.Join(foreign, " "))
+			case 1:
+				words = words[:at]
+			case 2:
+				words[at] = foreign[r.IntN(len(foreign))]
+			case 3:
+				words = append(words[:at], foreign[r.IntN(len(foreign)):]...)
 			}
+			lines[i] = strings.Join(words, " ")
 		}
-		if result.TOML == "" {
-			return
+		if wantSound(t, strings.Join(lines, "\n")); t.Failed() {
+			t.Fatal(strings.Join(lines, "\n"))
 		}
-		if _, err := proxy.Parse("result", []byte(result.TOML)); err != nil {
-			t.Errorf("%v:\n%s", err, result.TOML)
+	}
+}
+
+func wantSound(t *testing.T, text string) {
+	result, err := Import(source(text))
+	if err != nil && (!strings.HasPrefix(err.Error(), "f:") || strings.Contains(err.Error(), "\n") || result.TOML != "") {
+		t.Errorf("got the error %q and %q", err, result.TOML)
+	}
+	for _, m := range result.Messages {
+		if m.Line < 1 || strings.ContainsAny(m.Text, "\n\r\x1b") {
+			t.Errorf("got the message %#v", m)
 		}
-		if strings.Contains(result.TOML, "\n# INCOMPLETE.") != (result.Refusals() > 0) {
-			t.Errorf("with %d refusals:\n%s", result.Refusals(), result.TOML)
-		}
-	})
+	}
+	if result.TOML == "" {
+		return
+	}
+	if _, err := proxy.Parse("result", []byte(result.TOML)); err != nil {
+		t.Errorf("%v:\n%s", err, result.TOML)
+	}
+	if strings.Contains(result.TOML, "\n# INCOMPLETE.") != (result.Refusals() > 0) {
+		t.Errorf("with %d refusals:\n%s", result.Refusals(), result.TOML)
+	}
 }

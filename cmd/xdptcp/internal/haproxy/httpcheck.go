@@ -15,6 +15,8 @@ type request struct {
 	headers                     []string
 }
 
+var headerLine = regexp.MustCompile(`^[!-9;-~]+:[^\x00\r\n]*$`)
+
 // finalStatuses are those that can end a check.
 var finalStatuses = span{200, 599}
 
@@ -137,6 +139,11 @@ func (p *prober) writeRequest(option *directive, r request) {
 		name, value, _ := strings.Cut(header, ":")
 		if name = strings.ToLower(name); name == "host" {
 			host = strings.TrimSpace(value)
+		}
+		if !headerLine.MatchString(header) || strings.ContainsAny(host, " \t") {
+			p.refuse(option, "the header %.40q is not well formed: correct it", name)
+			host = ""
+			return true
 		}
 		return name == "host" || name == "content-length" || name == "connection" // the check writes these
 	})

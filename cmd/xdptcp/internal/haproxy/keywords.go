@@ -104,15 +104,17 @@ var proxyKeywords = newKeywords(map[string]treatment{
 	"email-alert":       {note: "no mail is sent: alert on the metrics"},
 
 	`http-request http-response http-after-response http-error http-reuse http-send-name-header errorfile* errorloc* compression cookie
-	dynamic-cookie-key appsession redirect block req* rsp* unique-id-header max-keep-alive-queue use-fcgi-app force-persist ignore-persist
-	timeout:http-* timeout:tarpit option:http-* option:httpclose option:forceclose option:http_proxy option:forwardfor option:forwarded
+	dynamic-cookie-key appsession redirect block unique-id-header max-keep-alive-queue use-fcgi-app force-persist ignore-persist
+	reqadd reqallow reqdel reqdeny reqpass reqrep reqtarpit reqiallow reqidel reqideny reqipass reqirep reqitarpit rspadd rspdel rspdeny
+	rsprep rspidel rspideny rspirep option:http-keep-alive option:http-server-close option:http-pretend-keepalive option:http-no-delay
+	option:http-buffer-request option:http-ignore-probes option:http-tunnel option:http-use-* option:http-restrict-* option:http-drop-*
+	timeout:http-* timeout:tarpit option:httpclose option:forceclose option:http_proxy option:forwardfor option:forwarded
 	option:originalto option:accept-* option:checkcache option:h1-* option:disable-h2-upgrade option:idle-close-on-response
 	option:prefer-last-server`: {note: "it has no effect in mode tcp"},
 
 	`id guid backlog bind-process fullconn grace hash-type hash-balance-factor hash-preserve-affinity external-check retry-on
 	load-server-state-from-file server-state-file-name max-session-srv-conns timeout:client-hs tcp-response:inspect-delay option:persist
-	option:abortonclose option:nolinger option:splice-* option:tcp-smart-* option:independent-streams
-	option:independant-streams`: {note: noEffect},
+	option:abortonclose option:nolinger option:splice-* option:tcp-smart-* option:independ*`: {note: noEffect},
 
 	"stick stick-table persist":      {refusal: "there are no stick tables: balance source keeps a client on one server without them"},
 	"rate-limit":                     {refusal: rateCure},

@@ -16,13 +16,16 @@ func (im *importer) idleTimeout(front, back *section) time.Duration {
 	return cmp.Or(im.timeOf(back, "timeout tunnel"), min(im.limit(front, "timeout client"), im.limit(back, "timeout server")))
 }
 
+// halfClosedTimeout takes the longer of HAProxy's two, so that no session ends sooner than
+// it did: client-fin runs only after the server has closed, and server-fin after the client.
 func (im *importer) halfClosedTimeout(front, back *section) time.Duration {
-	client, server := im.timeOf(front, "timeout client-fin"), im.timeOf(back, "timeout server-fin")
+	idle := im.idleTimeout(front, back)
+	client, server := cmp.Or(im.timeOf(front, "timeout client-fin"), idle), cmp.Or(im.timeOf(back, "timeout server-fin"), idle)
 	if client != server {
 		d := cmp.Or(front.get("timeout client-fin"), back.get("timeout server-fin"))
-		im.note(d, "one timeout serves whichever side closes first, and it is %s", max(client, server))
+		im.note(d, "one timeout serves whichever side closes first, so it is the longer of the two: %s", duration(max(client, server)))
 	}
-	return cmp.Or(max(client, server), im.idleTimeout(front, back))
+	return max(client, server)
 }
 
 // settleTimeouts places the timeouts, which in HAProxy depend on both sections of a session.

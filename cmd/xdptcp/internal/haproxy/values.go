@@ -33,8 +33,9 @@ func (im *importer) time(d *directive, text string) time.Duration {
 		im.note(d, "%q is read as %s%s, as HAProxy does", text, m[1], m[2])
 	}
 	n, _ := strconv.ParseInt(m[1], 10, 64)
-	unit := timeUnits[m[2]]
-	return (min(time.Duration(n), forever/unit)*unit + time.Millisecond - 1).Truncate(time.Millisecond)
+	unit := int64(timeUnits[m[2]])
+	exact := time.Duration(min(n, int64(forever)/unit) * unit)
+	return (exact + time.Millisecond - 1).Truncate(time.Millisecond)
 }
 
 // timeOf returns a section's setting, or zero.
