@@ -133,6 +133,22 @@ func TestSquatterIsNeitherBelievedNorInTheWay(t *testing.T) {
 	}
 }
 
+func TestCapturesLeaveRoomForCommands(t *testing.T) {
+	ns := labtest.Namespace(t)
+	listen(t, ns, &table{size: 1})
+	for i := range maxInspections + 1 {
+		c, err := dial(t, ns)
+		must(t, err)
+		if err := c.StartCapture(Filter{}, 0); (err != nil) != (i == maxInspections) {
+			t.Fatalf("capture %d: %v", i, err)
+		}
+	}
+	c, err := dial(t, ns)
+	must(t, err)
+	_, err = c.Overview()
+	must(t, err)
+}
+
 func TestSessionsAreLimitedAndEndWithTheServer(t *testing.T) {
 	ns := labtest.Namespace(t)
 	s := listen(t, ns, &table{size: 1})

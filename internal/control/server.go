@@ -19,8 +19,12 @@ import (
 )
 
 const (
-	maxSessions = 8
-	maxRequest  = 64 << 10
+	// Listings and captures last as long as their clients like. They get only some of
+	// the sessions, so that an operator can always drain a backend.
+	maxSessions    = 64
+	maxInspections = 8
+
+	maxRequest = 64 << 10
 
 	// patience is how long a client may take over its request, and over the
 	// last replies once the engine has stopped.
@@ -48,13 +52,14 @@ type Engine interface {
 
 // Server answers for one interface.
 type Server struct {
-	listener *net.UnixListener
-	workers  []Worker
-	engine   Engine
-	slots    chan struct{}
-	closed   context.Context
-	close    context.CancelFunc
-	running  sync.WaitGroup
+	listener    *net.UnixListener
+	workers     []Worker
+	engine      Engine
+	slots       chan struct{}
+	inspections chan struct{}
+	closed      context.Context
+	close       context.CancelFunc
+	running     sync.WaitGroup
 }
 
 // Listen starts a server in the network namespace of the calling thread.
@@ -63,7 +68,8 @@ func Listen(ifindex int, workers []Worker, engine Engine) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{listener: ln, workers: workers, engine: engine, slots: make(chan struct{}, maxSessions)}
+	s := &Server{listener: ln, workers: workers, engine: engine}
+	s.slots, s.inspections = make(chan struct{}, maxSessions), make(chan struct{}, maxInspections)
 	s.closed, s.close = context.WithCancel(context.Background())
 	s.running.Go(s.accept)
 	return s, nil
@@ -95,7 +101,7 @@ func (s *Server) accept() {
 		case s.slots <- struct{}{}:
 			s.running.Go(func() { s.serve(c, peer); <-s.slots })
 		default:
-			refuse(c, fmt.Errorf("the engine is being inspected %d times already: end another conns or capture", maxSessions))
+			refuse(c, fmt.Errorf("the engine is answering %d commands already: try again", maxSessions))
 		}
 	}
 }
@@ -120,9 +126,9 @@ func (s *Server) serve(c *net.UnixConn, peer *unix.Ucred) {
 	var err error
 	switch req.Command {
 	case commandConns:
-		err = s.listConns(out, &req.Filter)
+		err = s.inspect(func() error { return s.listConns(out, &req.Filter) })
 	case commandCapture:
-		err = s.capture(c, out, &req)
+		err = s.inspect(func() error { return s.capture(c, out, &req) })
 	case commandStatus:
 		err = s.sendStatus(out)
 	case commandOverview:
@@ -137,6 +143,16 @@ func (s *Server) serve(c *net.UnixConn, peer *unix.Ucred) {
 		last.Error = err.Error()
 	}
 	_ = out.Encode(last) // nobody is left to tell
+}
+
+func (s *Server) inspect(run func() error) error {
+	select {
+	case s.inspections <- struct{}{}:
+		defer func() { <-s.inspections }()
+		return run()
+	default:
+		return fmt.Errorf("the engine is being inspected %d times already: end another conns or capture", maxInspections)
+	}
 }
 
 func errStopping(cause error) error { return fmt.Errorf("the engine is stopping: %w", cause) }
