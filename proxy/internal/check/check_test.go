@@ -72,6 +72,35 @@ func (s *script) Finish()              { s.heard.WriteString("<FIN>") }
 func (s *script) LocalAddr() net.Addr  { return &net.TCPAddr{IP: net.IP{192, 0, 2, 1}, Port: 999} }
 func (s *script) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(s.to) }
 
+// burst is a script whose replies each arrive at once, after what is still unread.
+type burst struct{ script }
+
+func (s *burst) Read(b []byte) (int, error) {
+	n, err := strings.NewReader(s.replies[0]).Read(b)
+	s.replies[0] = s.replies[0][n:]
+	return n, err
+}
+
+func (s *burst) Write(b []byte) (int, error) {
+	s.replies = append([]string{s.replies[0] + s.replies[1]}, s.replies[2:]...)
+	return len(b), nil
+}
+
+func TestLongReplyIsJudgedAsOne(t *testing.T) {
+	long := "hello" + strings.Repeat(".", 3000)
+	for steps, replies := range map[string][]string{
+		"{expect = 'hello'}, {send = '?'}, {expect = 'OK'}": {long + "OK", "ERR"},
+		"{expect = 'ERR', negate = true, min_bytes = 1}":    {long + "ERR"},
+	} {
+		p := newProbe(t, "check.steps = ["+steps+"]", func(netip.AddrPort) (Conn, error) {
+			return &burst{script{replies: replies, heard: new(strings.Builder)}}, nil
+		})
+		if verdict(p) == "pass" {
+			t.Errorf("%s passes", steps)
+		}
+	}
+}
+
 func TestConversations(t *testing.T) {
 	const (
 		master   = `check.steps = [{send = "INFO\n"}, {expect = "role:master"}, {expect_regex = 'slaves:[1-9]'}]`

@@ -19,9 +19,10 @@ type reply struct {
 
 var errFull = fmt.Errorf("the reply is longer than %d KiB", config.MaxReply>>10)
 
+// readMore takes all that has come, or its rest would pass for the next reply.
 func (r *reply) readMore(from io.Reader) {
-	r.data = slices.Grow(r.data, 512)
-	n, err := from.Read(r.data[len(r.data):min(cap(r.data), config.MaxReply)])
+	r.data = slices.Grow(r.data, config.MaxReply-len(r.data))
+	n, err := from.Read(r.data[len(r.data):config.MaxReply])
 	if r.data, r.end = r.data[:len(r.data)+n], err; len(r.data) == config.MaxReply {
 		r.end = errFull
 	}
@@ -76,11 +77,11 @@ func (p *Probe) dialogue() (string, error) {
 		var err error
 		switch {
 		case step.Connect != nil:
-			r, err = reply{}, p.connect(step.Connect)
+			r, err = reply{data: r.data[:0]}, p.connect(step.Connect)
 		case step.Expect != nil:
 			err = r.expect(step.Expect, p.stream)
 		default:
-			r, err = reply{}, p.send(step.Send)
+			r, err = reply{data: r.data[:0]}, p.send(step.Send)
 		}
 		if err != nil {
 			return "", fmt.Errorf("step %d: %w", i+1, err)
