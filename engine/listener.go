@@ -84,6 +84,7 @@ func (l *listener) handler(w *Worker, o Options) *Handler {
 			go l.enqueue(c)
 		}
 	}
+	s.makeMovable(w, &h)
 	return &h
 }
 

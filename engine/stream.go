@@ -52,6 +52,7 @@ func (w *Worker) useStreams() *streams {
 		for ecn := range s.dialler {
 			s.dialler[ecn] = s.handler(Options{RequestECN: ecn == 1})
 			s.dialler[ecn].OnOpen = func(c Conn) { s.of(c).reportDial(nil) }
+			s.makeMovable(w, &s.dialler[ecn])
 		}
 		w.streams = s
 		w.reviewSharing()

@@ -38,6 +38,11 @@ type TakeoverConfig struct {
 	// further; default 2 seconds. The successor has 15 times as long to prepare.
 	Patience time.Duration
 
+	// Drain is for programs with net.Conns, which cannot move. It is called with true when
+	// a successor is ready, to have them all closed within Patience, and with false if the
+	// takeover then fails. Meanwhile new connections wait, for the successor's Accept.
+	Drain func(draining bool)
+
 	// Save writes what the program keeps apart from its connections, and Restore
 	// reads that before any connection is restored. All workers are held meanwhile, so
 	// both may use the workers' data, but nothing that waits for a worker. Save must
@@ -87,6 +92,8 @@ type succession struct {
 	predecessor *predecessor // nil if there was none
 	unverified  error        // about a process that may have been
 	waiting     atomic.Bool  // for TakeOver
+	turn        sync.Mutex   // of successors that are ready
+	draining    atomic.Bool  // of TCPConns, for one of them
 	// dialsMoved counts the workers with inherited flows whose ports may be another's.
 	dialsMoved atomic.Int32
 

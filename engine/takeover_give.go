@@ -72,7 +72,7 @@ func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
 	undo := c.Within(s.ctx)
 	err := s.offer(layer)
 	if err == nil {
-		err = s.handOver(undo)
+		err = s.drainAndHandOver(undo)
 	}
 	undo()
 	s.unwatch()
@@ -152,9 +152,25 @@ func (e *Engine) listServers() (all, open []*Server) {
 	return slices.Clone(e.servers), slices.DeleteFunc(slices.Clone(e.servers), func(s *Server) bool { return s.closed })
 }
 
-// handOver returns nil if the successor serves. Otherwise this engine does.
+// drainAndHandOver returns nil if the successor serves. Otherwise this engine does.
+func (s *successor) drainAndHandOver(unbind func()) error {
+	s.succession.turn.Lock()
+	defer s.succession.turn.Unlock()
+	if err := s.Err(); err != nil {
+		return err
+	}
+	undo, err := s.drainStreams(s.ctx)
+	if err == nil {
+		err = s.handOver(unbind)
+	}
+	if err != nil {
+		undo()
+	}
+	return err
+}
+
 func (s *successor) handOver(unbind func()) error {
-	s.serveMu.Lock() // which also has successors take turns
+	s.serveMu.Lock()
 	defer s.serveMu.Unlock()
 	all, open := s.listServers()
 	switch {

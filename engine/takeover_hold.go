@@ -12,6 +12,9 @@ type workerSuccession struct {
 	heir bool  // the queues and connections are still the predecessor's
 	hold *hold // to enter after this turn
 
+	parked   Store[parked]
+	toUnpark []Conn // should the takeover fail
+
 	// dialsMoved says that the worker counts in succession.dialsMoved, and
 	// movedUntil how long at least.
 	dialsMoved bool

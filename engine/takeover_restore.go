@@ -160,6 +160,9 @@ func (r *restorer) handlerNamed(old *oldBinding) *Handler {
 			}
 		}
 	}
+	if old.name == streamName && r.named[old.name] == nil {
+		r.named[old.name] = r.leftoverStreams()
+	}
 	if find := r.engine.cfg.Takeover.Handler; r.named[old.name] == nil && find != nil {
 		r.named[old.name] = find(r.Worker, old.name)
 	}

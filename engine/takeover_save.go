@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"errors"
 	"io"
 	"slices"
 
@@ -87,9 +86,6 @@ func (w *Worker) saveHandlers(out *takeover.Writer, send func() error) error {
 	state := &StateWriter{worker: w}
 	for h := w.next(0); h != 0; h = w.next(h) {
 		c := Conn{w, h}
-		if w.streams != nil && w.streams.of(c) != nil {
-			return errors.New("a net.Conn is open, and its goroutine cannot move: close them all first")
-		}
 		if onSave := w.handlerOf(c).OnSave; onSave != nil {
 			onSave(c, state)
 		}

@@ -159,12 +159,6 @@ func (c *Channel) Next() (Kind, *Reader, error) {
 	return kind, &c.in, nil
 }
 
-// Rest returns all that is left of the message.
-func (r *Reader) Rest() (text []byte) {
-	text, r.text = r.text, nil
-	return text
-}
-
 func oneLine(text []byte) []byte {
 	const longest = 1024
 	text = text[:min(len(text), longest)]

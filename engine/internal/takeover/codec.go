@@ -51,6 +51,9 @@ func (w *Writer) Bytes(b []byte) {
 	w.text = append(w.text, b...)
 }
 
+// Append appends text that is encoded already.
+func (w *Writer) Append(text []byte) { w.text = append(w.text, text...) }
+
 // String appends text.
 func (w *Writer) String(s string) { w.Bytes([]byte(s)) }
 
@@ -181,6 +184,12 @@ func (r *Reader) Bytes() []byte {
 	b := r.text[:n:n]
 	r.text = r.text[n:]
 	return b
+}
+
+// Rest returns all that is left of the message.
+func (r *Reader) Rest() (text []byte) {
+	text, r.text = r.text, nil
+	return text
 }
 
 // Text reads what [Writer.String] has written.
