@@ -5,6 +5,7 @@ package engine_test
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -166,6 +167,9 @@ func (r *relays) kernelResets() (n string) {
 
 func TestProcessesTakeOverInTurn(t *testing.T) {
 	r := newRelays(t)
+	noError(t, r.Server.Do(func() error { // so that the ports for dialling are borrowed ones
+		return os.WriteFile("/proc/sys/net/ipv4/ip_local_port_range", []byte("1024 65535"), 0)
+	}))
 	both, role := twoCPUs(t), r.role
 	old := r.serve(role)
 	r.startTraffic()
@@ -179,6 +183,39 @@ func TestProcessesTakeOverInTurn(t *testing.T) {
 	if r.stop(); r.kernelResets() != "0" {
 		t.Errorf("the kernel has sent %s resets", r.kernelResets())
 	}
+	const loan = 512
+	if fds, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", old.Cmd.Process.Pid)); len(fds) < loan {
+		t.Errorf("the last process has %d descriptors, too few for the borrowed ports", len(fds))
+	}
+}
+
+func TestSeveralInterfacesMoveInGenericMode(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	second, far, err := lab.Connect(pair.Server.Namespace, pair.Client.Namespace, 1, lab.Options{})
+	noError(t, err)
+	cfg := engine.Config{
+		MoreInterfaces: []string{second.Interface}, ListenOnAll: true, XDPMode: engine.XDPGeneric,
+		Takeover: engine.TakeoverConfig{Program: "test", Inherit: true, Patience: enginetest.Patience},
+	}
+	serve := func() *engine.Engine {
+		e := enginetest.Open(t, pair.Server, cfg)
+		_, err := e.Serve("tcp", ":7", enginetest.Echo)
+		noError(t, errors.Join(err, e.TakeOver()))
+		return e
+	}
+	old, tr := serve(), newTraffic(t)
+	tr.add(pair.Client.DialContext, netip.AddrPortFrom(pair.Server.IPv4, 7).String())
+	tr.add(far.DialContext, netip.AddrPortFrom(second.IPv4, 7).String())
+	tr.flows()
+	fewer := engine.Config{Interface: pair.Server.Interface, Takeover: cfg.Takeover}
+	if err := pair.Server.Do(func() error { _, err := engine.Open(fewer); return err }); !strings.Contains(fmt.Sprint(err), "interfaces cannot change") {
+		t.Errorf("a successor with one interface got %v", err)
+	}
+	serve()
+	wantTakenOver(t, old, os.Getpid())
+	tr.flows()
+	tr.stop()
 }
 
 func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {

@@ -5,10 +5,16 @@ import (
 	"slices"
 
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// stateAtOnce is about the length of a message of the handlers' state.
-const stateAtOnce = 64 << 10
+const (
+	// stateAtOnce is about the length of a message of the handlers' state, and
+	// stateAhead how many may be made before it is their turn.
+	stateAtOnce, stateAhead = 64 << 10, 256
+	// leastRecord is less than a connection takes in a piece from tcb.
+	leastRecord = 160
+)
 
 // The kinds of bindings, which are part of the format.
 const (
@@ -27,14 +33,25 @@ func (w *Worker) save(servers map[*Server]int, send func(takeover.Kind, *takeove
 	w.saveCounters(&out)
 	w.saveBindings(&out, servers)
 	err := send(takeover.Worker, &out)
+	// Restoring a piece takes longer than saving it, and its connections are still in the cache.
+	handlers := handlerSaver{at: w.next(0), state: StateWriter{worker: w}}
 	if err == nil {
-		err = w.stack.Save(func(piece []byte) error { return sendText(takeover.TCP, piece) })
+		err = w.stack.Save(func(piece []byte) error {
+			if err := sendText(takeover.TCP, piece); err != nil || len(handlers.made) >= stateAhead {
+				return err
+			}
+			return handlers.advance(len(piece) / leastRecord)
+		})
 	}
 	if err == nil {
 		err = w.local.Save(&out, func() error { return send(takeover.Local, &out) })
 	}
-	if err == nil {
-		err = w.saveHandlers(&out, func() error { return send(takeover.Handlers, &out) })
+	for err == nil && (handlers.at != 0 || len(handlers.made) > 0) {
+		if len(handlers.made) == 0 {
+			err = handlers.advance(stateAtOnce / leastRecord)
+			continue
+		}
+		err, handlers.made = sendText(takeover.Handlers, handlers.made[0]), handlers.made[1:]
 	}
 	if err != nil {
 		return err
@@ -81,27 +98,31 @@ func (w *Worker) saveBindings(out *takeover.Writer, servers map[*Server]int) {
 	}
 }
 
-// saveHandlers writes a record for each connection.
-func (w *Worker) saveHandlers(out *takeover.Writer, send func() error) error {
-	state := &StateWriter{worker: w}
-	for h := w.next(0); h != 0; h = w.next(h) {
-		c := Conn{w, h}
+// handlerSaver makes messages with a record for each connection.
+type handlerSaver struct {
+	at    tcb.Handle // the next to save, or zero
+	state StateWriter
+	out   takeover.Writer
+	made  [][]byte
+}
+
+// advance saves up to n connections.
+func (s *handlerSaver) advance(n int) error {
+	for w := s.state.worker; n > 0 && s.at != 0 && s.state.err == nil; n-- {
+		c := Conn{w, s.at}
 		if onSave := w.handlerOf(c).OnSave; onSave != nil {
-			onSave(c, state)
+			onSave(c, &s.state)
 		}
-		if state.err != nil {
-			return state.err
-		}
-		writeHandle(out, h)
-		saveCarry(out, w.carryOf(c))
-		out.Bytes(state.out.Text())
-		if state.out.Reset(); len(out.Text()) >= stateAtOnce {
-			if err := send(); err != nil {
-				return err
-			}
+		writeHandle(&s.out, s.at)
+		saveCarry(&s.out, w.carryOf(c))
+		s.out.Bytes(s.state.out.Text())
+		s.state.out.Reset()
+		if s.at = w.next(s.at); s.at == 0 || len(s.out.Text()) >= stateAtOnce {
+			s.made = append(s.made, slices.Clone(s.out.Text()))
+			s.out.Reset()
 		}
 	}
-	return send()
+	return s.state.err
 }
 
 // framingErrors are numbered by the format.

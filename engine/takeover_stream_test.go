@@ -62,6 +62,10 @@ func TestATakeoverWaitsForNetConns(t *testing.T) {
 	noError(t, <-outcome)
 	wantTakenOver(t, old, os.Getpid())
 	noError(t, enginetest.CheckStream(client, unread))
-	exchange(t, accept(next), "reply", "early")
+	served = accept(next)
+	exchange(t, served, "reply", "early")
 	exchange(t, late, "", "reply")
+	for _, c := range []net.Conn{client, late, served} {
+		c.Close()
+	}
 }

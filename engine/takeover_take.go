@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -207,7 +208,7 @@ func (h *heir) findServers() (servers, unclaimed []*Server) {
 
 // prepare takes the memory that the pause will need, on the workers that will use it.
 func (h *heir) prepare(servers []*Server) {
-	files := h.inheritance.Files()
+	files, conns := h.inheritance.Files(), 0
 	var preparing sync.WaitGroup
 	h.restorers = make([]*restorer, len(h.loads))
 	for i, w := range h.workers[:min(len(h.workers), len(h.loads))] {
@@ -218,7 +219,7 @@ func (h *heir) prepare(servers []*Server) {
 			used := h.loads[from].used
 			sum.Connections, sum.HalfOpen = sum.Connections+used.Connections, sum.HalfOpen+used.HalfOpen
 			sum.TimeWait, sum.Memory = sum.TimeWait+used.TimeWait, sum.Memory+used.Memory
-			files += h.loads[from].locals
+			files, conns = files+h.loads[from].locals, conns+min(used.Connections, w.maxOpen)
 			h.restorers[from] = &restorer{Worker: w, servers: servers, named: named, moves: moves{to: w}, expected: used.Connections}
 			own = append(own, h.restorers[from])
 		}
@@ -236,6 +237,21 @@ func (h *heir) prepare(servers []*Server) {
 	}
 	h.channel.MakeRoom(files + 2*len(h.loads))
 	preparing.Wait()
+	warmHeap(conns)
+}
+
+// warmHeap leaves free pages that have been touched, for what the handlers restore, and
+// has the collection that preparing has made due run before the pause and not in it.
+func warmHeap(conns int) {
+	const many, bytesForEach, page = 10_000, 96, 4096
+	if conns < many {
+		return
+	}
+	spare := make([]byte, conns*bytesForEach)
+	for i := 0; i < len(spare); i += page {
+		spare[i] = 1
+	}
+	runtime.GC()
 }
 
 // receive runs while the workers are held, and returns nil once they are to serve.
