@@ -116,7 +116,7 @@ func replay(t *testing.T, transcript []byte, p *pinnedProgram) (*engine.Engine, 
 	go func() {
 		if c, _ := door.Accept(); c != nil {
 			defer c.Close()
-			play(c, takeover.NewReader(transcript))
+			playTranscript(c, takeover.NewReader(transcript))
 		}
 	}()
 	var e *engine.Engine
@@ -140,8 +140,8 @@ func (f *fallible) Fatal(args ...any) {
 	runtime.Goexit()
 }
 
-// play leaves errors to the successor, which reports them.
-func play(c *takeover.Channel, script *takeover.Reader) {
+// playTranscript leaves errors to the successor, which reports them.
+func playTranscript(c *takeover.Channel, script *takeover.Reader) {
 	next := func() (takeover.Kind, []byte) { return takeover.Kind(script.Uint()), script.Bytes() }
 	_, _, _ = c.Next()
 	_ = c.SendText(next())

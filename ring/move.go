@@ -34,7 +34,7 @@ func (e *inheritedError) Error() string     { return e.text }
 func (e *inheritedError) Is(err error) bool { return e.unsupported && err == errors.ErrUnsupported }
 
 // Describe returns what another process needs for [Adopt]. The descriptors stay the
-// socket's. Any goroutine may call it at any time before Close.
+// socket's, and there are none if it cannot move. Any goroutine may call it at any time before Close.
 func (s *Socket) Describe() (text []byte, fds []int) {
 	text, _ = binary.Append(nil, binary.LittleEndian, description{ // its size is fixed
 		ZeroCopy: s.zeroCopy, TxChecksum: s.mode.TxChecksum, BusyPoll: s.mode.BusyPoll, Unsupported: errors.Is(s.whyCopy, errors.ErrUnsupported),
@@ -44,10 +44,18 @@ func (s *Socket) Describe() (text []byte, fds []int) {
 	if s.whyCopy != nil {
 		text = append(text, s.whyCopy.Error()...)
 	}
-	if s.memory == nil {
+	if s.memory == nil || !s.mapsWhenBound() { // a process that hangs with them would keep the queue from everyone
 		return text, nil
 	}
 	return text, slices.Compact([]int{*s.memory, s.fd, s.txFD})
+}
+
+func (s *Socket) mapsWhenBound() bool {
+	mem, err := unix.Mmap(s.fd, unix.XDP_PGOFF_RX_RING, 1, unix.PROT_READ, unix.MAP_SHARED)
+	if err == nil {
+		_ = unix.Munmap(mem) // it is mapped
+	}
+	return !errors.Is(err, unix.EBUSY)
 }
 
 // Adopt maps a socket that another process has described and may still be using.

@@ -67,6 +67,9 @@ func TestTheFirstFormatOfAnOfferIsRead(t *testing.T) {
 	bequest := old.Offer(&w, []link.Listener{listener})
 	offer, files := deliver(t, &w)
 
+	if _, fds := old.plan.Load().sockets[0].Describe(); fds == nil {
+		t.Skip("sockets cannot move before Linux 6.4")
+	}
 	text, err := os.ReadFile(pinned)
 	if err != nil && *pin {
 		w.Append(offer)
@@ -83,9 +86,6 @@ func TestTheFirstFormatOfAnOfferIsRead(t *testing.T) {
 	r := takeover.NewReader(text, files...)
 	defer r.Close()
 	heir := open(func(takeover.Door) (*takeover.Reader, error) { return r, nil })
-	if heir.heir.rebinding {
-		t.Skip("sockets cannot move before Linux 6.4")
-	}
 	heir.heir.Restore(r)
 	heir.heir.Switched(r)
 	must(t, r.Err())
