@@ -122,6 +122,8 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{`["192.0.2.0/24"]`, "[]", "f:21: frontend.database.allow: an empty list could mean everyone or nobody"},
 		{"[frontend.database]", `[frontend."a\nb"]`, `f:18: frontend."a\nb": use a name of up to 64`},
 		{"app.example:8080", "localhost:80", `f:11: frontend.web.pool: "web": backend 127.0.0.1:80 is the frontend itself`},
+		{"[pool.web]", "[pool.own]\nbackends = '[::1]:9'\n[frontend.own]\nlisten = ':9'\n" +
+			"routes = { port = 9, pool = 'own' }\n[pool.web]", `f:27: frontend.own.routes.pool: "own": backend [::1]:9 is the frontend itself`},
 		{"app.example:8080", "192.0.2.300:8080", `f:31: pool.web.backends[1]: "192.0.2.300:8080": give an IP address`},
 		{"app.example:8080", "192.0.2.10:8080", `f:32: pool.web.backends[2].address: "192.0.2.10:8080": it is given twice`},
 		{"weight = 3", "weight = 300", "f:32: pool.web.backends[2].weight: give a whole number from 0 to 256"},
@@ -135,6 +137,10 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{"[frontend.database]", "[frontend]", "f:21: frontend.allow: each frontend is a table with a name"},
 		{`["eth0", "eth1"]`, `"s0,s1"`, `f:2: interfaces: "s0,s1": give each interface its own quotes`},
 		{`["eth0", "eth1"]`, `"s0 s1"`, `f:2: interfaces: "s0 s1": give the name of an interface`},
+		{`["eth0", "eth1"]`, `"[s0]"`, `f:2: interfaces: "[s0]": give the name of an interface`},
+		{`"eth1"`, `"eth0:1"`, `f:2: interfaces[2]: "eth0:1": no interface has a colon`},
+		{`"eth1"`, `"192.0.2.1"`, `f:2: interfaces[2]: "192.0.2.1": this is an address`},
+		{`"45s"`, `"500d"`, `f:6: drain_timeout: "500d": give a duration of at most`},
 		{"app.example:8080", "192.0.2.1O:80", `f:31: pool.web.backends[1]: "192.0.2.1O:80": this looks like an IPv4 address with a letter`},
 		{"app.example:8080", "192.0.2.x:80", `f:31: pool.web.backends[1]: "192.0.2.x:80": this looks like an IPv4`},
 		{"app.example:8080", "l92.O.2.l:80", `f:31: pool.web.backends[1]: "l92.O.2.l:80": this looks like an IPv4`},
@@ -206,4 +212,17 @@ func FuzzParse(f *testing.F) {
 			t.Errorf("got %+v, %v", c, err)
 		}
 	})
+}
+
+func TestLoopbackHopThatEndsIsNoLoop(t *testing.T) {
+	const pools = "\n[pool.hop]\nbackends = '127.0.0.1:81'\n[pool.end]\nbackends = '192.0.2.1:1'"
+	for _, frontends := range []string{
+		"listen = ':80-81'\npool = 'hop'\nroutes = {port = 81, pool = 'end'}",
+		"listen = ':81'\npool = 'end'\nroutes = {destination = '192.0.2.0/24', tls = true, pool = 'hop'}",
+		"listen = ':81'\npool = 'hop'\n[frontend.b]\nlisten = '127.0.0.1:81'\npool = 'end'",
+	} {
+		if _, err := Parse("f", []byte("version = 1\n[frontend.a]\n"+frontends+pools)); err != nil {
+			t.Error(err)
+		}
+	}
 }

@@ -43,6 +43,38 @@ func (f *Frontend) Pools() []string {
 	return slices.DeleteFunc(slices.Compact(names), func(name string) bool { return name == "" })
 }
 
+// PoolsAt is Pools for the clients that connect to addr.
+func (f *Frontend) PoolsAt(addr netip.AddrPort) (names []string) {
+	if len(f.AcceptProxyFrom) > 0 { // a header may name any destination
+		return f.Pools()
+	}
+	for i := range f.Routes {
+		route := &f.Routes[i]
+		if !route.admitsDestination(addr) {
+			continue
+		}
+		if !route.Reject {
+			names = append(names, route.Pool)
+		}
+		if route.onlyOnDestination() {
+			return names
+		}
+	}
+	if f.Pool != "" {
+		names = append(names, f.Pool)
+	}
+	return names
+}
+
+func (c *Condition) admitsDestination(addr netip.AddrPort) bool {
+	return (len(c.Ports) == 0 || c.Ports.Contain(int(addr.Port()))) &&
+		(len(c.Destination) == 0 || slices.ContainsFunc(c.Destination, func(p netip.Prefix) bool { return p.Contains(addr.Addr()) }))
+}
+
+func (c *Condition) onlyOnDestination() bool {
+	return len(c.Client)+len(c.Peer)+len(c.Names)+len(c.Suffixes)+len(c.Regexps)+len(c.Unless) == 0 && c.PoolUp == "" && c.TLS == nil
+}
+
 func (r *reader) readFrontend(name string, n node) *Frontend {
 	n.only("listen", "pool", "routes", "access", "max_connections", "wait_when_full", "allow", "deny", "accept_proxy_from",
 		"proxy_header_timeout", "hello_timeout", "idle_timeout", "half_closed_timeout", "keep_alive", "congestion")
@@ -54,12 +86,7 @@ func (r *reader) readFrontend(name string, n node) *Frontend {
 	if list(n.get("routes"), &f.Routes, r.readRoute); len(f.Routes) == 0 {
 		n.get("pool").required(`pool = "NAME", for a table [pool.NAME]`)
 	}
-	text(n.get("pool"), &f.Pool, func(pool string) (string, error) {
-		if _, err := r.poolName(pool); err != nil {
-			return "", err
-		}
-		return pool, r.checkLoop(f, r.pools[pool])
-	})
+	text(n.get("pool"), &f.Pool, r.poolName)
 	n.get("max_connections").number(&f.MaxConnections, 0, math.MaxInt32)
 	n.get("wait_when_full").boolean(&f.WaitWhenFull)
 	allow := n.get("allow")
@@ -112,10 +139,19 @@ func (c *Config) Listeners() Listeners {
 	return l
 }
 
-// checkLoop refuses a loopback backend that is the frontend itself.
+// checkLoops follows the reading of all frontends, as a later one may take an address from a wildcard.
+func (r *reader) checkLoops(f *Frontend, n node) {
+	for _, route := range append(n.get("routes").items(), n) {
+		text(route.get("pool"), new(string), func(pool string) (string, error) { return pool, r.checkLoop(f, r.pools[pool]) })
+	}
+}
+
+// checkLoop refuses a loopback backend that is the frontend itself, and leads to its
+// own pool again. The pool is nil if a file names one that it lacks.
 func (r *reader) checkLoop(f *Frontend, p *Pool) error {
-	for i := range p.Backends {
-		if addr := netip.AddrPortFrom(p.Backends[i].IP, p.Backends[i].Port); addr.Addr().IsLoopback() && r.listeners.At(addr) == f {
+	for i := 0; p != nil && i < len(p.Backends); i++ {
+		addr := netip.AddrPortFrom(p.Backends[i].IP, p.Backends[i].Port)
+		if addr.Addr().IsLoopback() && r.listeners.At(addr) == f && slices.Contains(f.PoolsAt(addr), p.Name) {
 			return fmt.Errorf("backend %v is the frontend itself, so connections would loop: give one of them another port or address", addr)
 		}
 	}

@@ -76,6 +76,9 @@ func readConfig(top node) *Config {
 	for _, name := range frontends.keys() {
 		c.Frontends = append(c.Frontends, r.readFrontend(name, named(frontends, name)))
 	}
+	for _, f := range c.Frontends {
+		r.checkLoops(f, frontends.get(f.Name))
+	}
 	if len(c.Frontends) == 0 {
 		frontends.fail("missing: add a table such as [frontend.web] with listen and pool")
 	}
@@ -128,10 +131,10 @@ func Simple(listen, backends []string) (*Config, error) {
 			return nil, fmt.Errorf("backend %q: %w", text, err)
 		}
 	}
-	p.Backends = list.all
+	p.Backends, f.Pool = list.all, p.Name
 	if err := r.checkLoop(f, p); err != nil {
 		return nil, err
 	}
-	f.Pool, c.Frontends, c.Pools = p.Name, []*Frontend{f}, []*Pool{p}
+	c.Frontends, c.Pools = []*Frontend{f}, []*Pool{p}
 	return c, nil
 }

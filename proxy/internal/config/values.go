@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net"
 	"regexp"
 	"regexp/syntax"
 	"slices"
@@ -51,8 +52,11 @@ func parseDuration(text string) (time.Duration, error) {
 		text = fmt.Sprintf("%fh%s", 24*days, parts[2])
 	}
 	d, err := time.ParseDuration(text)
-	if err != nil || d < 0 || d > 10000*time.Hour {
+	switch {
+	case err != nil || d < 0:
 		return 0, errors.New(`give a duration such as "500ms", "30s", "2h" or "1d"`)
+	case d > 10000*time.Hour:
+		return 0, errors.New(`give a duration of at most "10000h"`)
 	}
 	return d, nil
 }
@@ -93,7 +97,11 @@ func parseInterface(text string) (string, error) {
 	switch {
 	case strings.ContainsAny(text, ",;"):
 		return "", errors.New(`give each interface its own quotes, as in ["eth0", "eth1"]`)
-	case !wordPattern.MatchString(text) || strings.Contains(text, "/"):
+	case net.ParseIP(text) != nil:
+		return "", errors.New(`this is an address: give the name of its interface, such as "eth0"`)
+	case strings.Contains(text, ":"):
+		return "", errors.New(`no interface has a colon in its name: for the label "eth0:1" give "eth0"`)
+	case !wordPattern.MatchString(text) || strings.ContainsAny(text, "/*[]"):
 		return "", errors.New(`give the name of an interface, such as "eth0", or a list such as ["eth0", "eth1"]`)
 	}
 	return text, nil
