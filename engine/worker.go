@@ -97,7 +97,7 @@ func newWorker(e *Engine, index, cpu, links int, cfg tcb.Config) *Worker {
 		w.directory.MakeRoom(cfg.Limits.Connections + cfg.Limits.HalfOpen + cfg.Limits.TimeWait)
 		cfg.Track = w.directory.Track
 	}
-	cfg.Backlogged = w.backlogged
+	cfg.Backlogged, cfg.Starved = w.backlogged, w.relief.crowded.Load
 	w.stack = tcb.New(e.now(), (*application)(w), w.port, cfg)
 	w.local = w.newLocalStack(cfg.Limits)
 	return w

@@ -35,6 +35,10 @@ type Config struct {
 	// Backlogged, if set, reports that segments are queueing for Input. Receive
 	// windows then do not grow with that delay.
 	Backlogged func() bool
+
+	// Starved, if set, reports that the caller gets a processor only now and then.
+	// The pacer then makes up for up to 20 ms that it has lost, in a burst.
+	Starved func() bool
 }
 
 // Limits bound the memory of a [Stack]. At a limit new work is refused and

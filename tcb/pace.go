@@ -17,6 +17,10 @@ const (
 	// Time beyond that is lost, so that it does not end in a burst.
 	forgivenDelay = time.Millisecond
 
+	// starvedDelay takes its place for a worker that is always late, and would
+	// otherwise send at a fraction of the rate.
+	starvedDelay = 20 * time.Millisecond
+
 	// longestGap, or a round trip if that is longer, bounds the wait for a quantum.
 	// No timeout is that short.
 	longestGap = minVariance / 2
@@ -50,6 +54,9 @@ func (s *Stack) refill(c *conn, x *sender) {
 	p, r := &x.pacer, c.algorithm().pacingRate(s, c, x)
 	p.quantum = c.quantumAt(r)
 	depth, waited := p.quantum+r.octetsIn(forgivenDelay), p.releaseAt != 0
+	if s.now.Sub(p.filledAt) > forgivenDelay && (waited || c.flight() > 0) && s.cfg.Starved != nil && s.cfg.Starved() {
+		depth = p.quantum + r.octetsIn(starvedDelay)
+	}
 	if !waited && (c.flight() == 0 || c.ackClocked()) {
 		depth = max(depth, initialWindow(c.mss))
 	}

@@ -61,6 +61,14 @@ func TestLateWorkerSendsNoBurst(t *testing.T) {
 	})
 }
 
+func TestStarvedWorkerMakesUpForSomeOfItsDelay(t *testing.T) {
+	d := afterPause(t, CUBIC)
+	d.s.cfg.Starved = func() bool { return true }
+	d.now = d.now.Add(fixtureRTT / 2)
+	d.expectData("a quantum and 20 ms at 750 kB/s, in whole quanta", 10_001, 26_001)
+	d.silentFor(time.Millisecond, "the rest is lost")
+}
+
 func TestPacerHoldsBackNoACK(t *testing.T) {
 	d := afterPause(t, CUBIC)
 	d.send("<DATA=1000>")

@@ -16,7 +16,7 @@ import (
 // stands for all the fields within it. Any other field must survive Save and Restore.
 var derived = map[string]string{
 	"the new stack's own settings": `Stack.cfg.Limits Stack.cfg.MSL Stack.cfg.QuietTime Stack.cfg.SourceRoutes
-		Stack.cfg.Track Stack.cfg.Backlogged Stack.app Stack.net Stack.now Stack.listeners Stack.rcvShift
+		Stack.cfg.Track Stack.cfg.Backlogged Stack.cfg.Starved Stack.app Stack.net Stack.now Stack.listeners Stack.rcvShift
 		Stack.initialBuffer Stack.pool.limit Stack.table.key`,
 	"the caller, again":  `Stack.heldLinks Stack.pool.reserved`,
 	"the secret":         `Stack.prf`,
