@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"bytes"
 	"errors"
 	"syscall"
 	"time"
@@ -14,26 +13,40 @@ type state uint8
 
 const (
 	opening state = iota
-	idle          // for Stream and Hold, simply open
-	waiting       // for a reply
-	judged        // nothing that happens to it counts any more
+	open
+	thinking
+	lingering // it has had its last reply, and the server has yet to close
+	judged    // nothing that happens to it counts any more
 )
+
+// keptAfter is how long a connection must last to have been held.
+const keptAfter = 100 * time.Millisecond
 
 // client is the state of one connection.
 type client struct {
-	since          time.Duration // what its latency counts from
-	target, place  int32         // in generator.targets and generator.all
-	written, heard int32         // of the request, and of its echo
-	state          state
-	wasOpen        bool
-	closedForGood  bool
-	parser         reply.Parser
+	since       time.Duration // when its state began, or its oldest request's latency
+	lane, place int32         // in generator.lanes and generator.all
+
+	outstanding, made int32
+	message           int32       // of the oldest request
+	behind            pendingList // the others
+	writing, written  int32       // the newest request's message, while unwritten
+
+	state                  state
+	wasOpen, closedForGood bool
+	inLine                 bool // in lane.ready
+	unwritten              bool
+	madeLast               bool
+	mustThink              bool // before it takes another request
+
+	matcher reply.Matcher
+	parser  reply.Parser
 }
 
 var (
 	errNoAnswer = errors.New("no answer to a SYN")
-	errNoReply  = errors.New("it accepts connections but sends no reply")
-	errBadReply = errors.New("its reply is not HTTP, or not the echo")
+	errNoReply  = errors.New("it accepts connections but sends no whole reply")
+	errBadReply = errors.New("its reply is not HTTP, not the echo or not as described")
 	errClosed   = errors.New("it closes the connection before replying")
 
 	streamData = make([]byte, 64<<10)
@@ -41,116 +54,94 @@ var (
 
 func (g *generator) onOpen(c engine.Conn) {
 	s := g.clients.Of(c)
-	g.opening--
+	if s.state != opening {
+		return
+	}
+	l := &g.lanes[s.lane]
+	l.opening--
+	l.opened++
 	g.opened++
 	g.established++
-	s.state, s.wasOpen = idle, true
-	switch g.cfg.Mode {
-	case CPS:
-		g.request(c, s, s.since) // it leaves with the handshake's ACK
+	s.state, s.wasOpen = open, true
+	if g.cfg.Mode == CPS {
+		g.request(c, s, l, s.since, l.script.pick(&l.position)) // it leaves with the handshake's ACK
 		return
-	case RR:
-		g.idleNext = append(g.idleNext, c)
-	default:
-		g.contacts[s.target].answered = true
-		g.latency.Record(g.worker.Now() - s.since)
-		g.write(c)
 	}
 	_ = c.StopTimer()
-	g.pump()
-}
-
-func (g *generator) request(c engine.Conn, s *client, since time.Duration) {
-	n, _ := c.Send(g.targets[s.target].request)
-	g.sent += int64(n)
-	g.inFlight++
-	s.state, s.since, s.written, s.heard = waiting, since, int32(n), 0
-	s.parser.Reset()
-	_ = c.SetTimer(g.cfg.Timeout)
-}
-
-func (g *generator) write(c engine.Conn) {
-	s := g.clients.Of(c)
-	if s.state == waiting {
-		n, _ := c.Send(g.targets[s.target].request[s.written:])
-		s.written += int32(n)
-		g.sent += int64(n)
-	}
-	for more := g.cfg.Mode == Stream && g.cfg.Direction != Receive && g.stage == running; more; {
-		n, _ := c.Send(streamData)
-		g.sent += int64(n)
-		more = n == len(streamData)
-	}
-}
-
-func (g *generator) read(c engine.Conn, data []byte) int {
-	g.received += int64(len(data))
-	switch s := g.clients.Of(c); {
-	case s.state == waiting && g.cfg.EchoSize > 0:
-		rest := g.targets[s.target].request[s.heard:]
-		if s.heard += int32(len(data)); !bytes.HasPrefix(rest, data) {
-			g.fail(c, s, badReply, errBadReply)
-		} else if len(rest) == len(data) {
-			g.complete(c, s)
-		}
-	case s.state == waiting:
-		if n, result := s.parser.Feed(data, &g.memo); result == reply.Invalid || n < len(data) {
-			g.fail(c, s, badReply, errBadReply)
-		} else if result == reply.Done {
-			g.complete(c, s)
-		}
-	case s.state == idle && g.cfg.Mode == RR:
-		g.fail(c, s, badReply, errBadReply)
-	}
-	return len(data)
-}
-
-func (g *generator) complete(c engine.Conn, s *client) {
-	now := g.worker.Now()
-	g.requests++
-	g.inFlight--
-	g.latency.Record(now - s.since)
-	g.contacts[s.target].answered = true
-	if s.parser.Status >= 400 {
-		g.errors[httpStatus]++
+	if g.cfg.Mode != RR {
+		g.record(l, s.since)
+		s.since = g.worker.Now()
 	}
 	switch {
-	case g.cfg.Mode == CPS && g.cfg.EchoSize > 0:
-		s.state = judged
-		_ = c.CloseWrite()
-	case g.cfg.Mode == CPS || s.parser.Close:
-		s.state = judged // the server closes, or else the timer does
-	case g.stage == running && g.cfg.Rate == 0 && g.cfg.InFlight == 0:
-		g.request(c, s, now)
-		return
+	case l.script == nil:
+		l.answered = true
+		g.writable(c)
+	case !l.thoughts.empty():
+		g.think(c, s, g.pool.pop(&l.thoughts).since)
 	default:
-		s.state = idle
-		g.idleNext = append(g.idleNext, c)
+		g.offer(c, s, l)
 	}
-	g.pump()
+	g.pump(l)
+}
+
+func (g *generator) think(c engine.Conn, s *client, since time.Duration) {
+	s.state, s.since, s.mustThink = thinking, since, false
+	_ = c.SetTimer(max(since+g.cfg.Think-g.worker.Now(), 0))
+}
+
+// retire ends a connection that has had its last reply. The server closes it, or else the timer does.
+func (g *generator) retire(s *client, l *lane) {
+	if s.state, s.since = lingering, g.worker.Now(); g.cfg.Think > 0 {
+		g.pool.push(&l.thoughts, pending{since: s.since})
+	}
+}
+
+// dismiss is the end of all that counts about a connection.
+func (g *generator) dismiss(s *client) {
+	switch lasted := g.worker.Now() - s.since; {
+	case s.state == lingering:
+		g.lingered += lasted.Seconds()
+	case s.state == open && g.cfg.Mode == Hold && (s.closedForGood || lasted >= keptAfter):
+		g.kept++
+	}
+	s.state = judged
 }
 
 func (g *generator) endOfStream(c engine.Conn) {
 	s := g.clients.Of(c)
-	if s.state == waiting && s.parser.EndsAtEOF() {
-		g.complete(c, s)
+	l := &g.lanes[s.lane]
+	if s.outstanding > 0 && s.parser.EndsAtEOF() {
+		g.complete(c, s, l)
 	}
-	if s.state == waiting || s.state == idle && g.cfg.Mode != RR {
+	if s.outstanding > 0 || s.state == open && l.script == nil {
 		g.judge(s, closedEarly, errClosed)
 	}
-	s.state = judged
+	if s.state == thinking {
+		g.pool.push(&l.thoughts, pending{since: s.since})
+	}
+	g.dismiss(s)
 	_ = c.CloseWrite()
 	_ = c.SetTimer(g.cfg.Timeout)
+	if g.cfg.Mode != CPS {
+		g.pump(l)
+	}
 }
 
 func (g *generator) timeOut(c engine.Conn) {
-	switch s := g.clients.Of(c); s.state {
-	case opening:
+	s := g.clients.Of(c)
+	switch rest := s.since + g.cfg.Timeout - g.worker.Now(); {
+	case s.state == opening:
 		g.fail(c, s, connectTimeout, errNoAnswer)
-	case waiting:
-		g.latency.Record(g.worker.Now() - s.since) // or the worst stalls would not show
+	case s.outstanding > 0 && g.streams && rest > 0: // a download may take any time while it moves
+		_ = c.SetTimer(rest)
+	case s.outstanding > 0:
 		g.fail(c, s, replyTimeout, errNoReply)
-	case judged:
+	case s.state == thinking:
+		s.state = open
+		_ = c.SetTimer(g.cfg.Timeout)
+		g.proceed(c, s, &g.lanes[s.lane])
+	case s.state != open || s.unwritten:
+		g.dismiss(s)
 		_ = c.Abort()
 	}
 }
@@ -161,21 +152,31 @@ func (g *generator) softError(c engine.Conn, err error) {
 	}
 }
 
-// judge counts a connection's one error.
+// judge counts an error for each of a connection's requests, or one if it has none.
 func (g *generator) judge(s *client, why cause, err error) {
-	switch s.state {
-	case judged:
+	l := &g.lanes[s.lane]
+	switch {
+	case s.state >= lingering:
+		g.dismiss(s)
 		return
-	case opening:
-		g.opening--
-	case waiting:
-		g.inFlight--
+	case s.state == opening:
+		l.opening--
+		g.countError(l, why, s.since)
+		if g.cfg.Mode == CPS || g.schedule == nil { // or else the requests wait for another connection
+			g.recordFailure(l, s.since)
+		}
+	case s.outstanding == 0:
+		g.countError(l, why, g.worker.Now())
+	default:
+		g.loseRequests(s, l, why)
+		l.failing = l.failing || why == replyTimeout
 	}
-	g.errors[why]++
-	if s.state == opening || !g.contacts[s.target].answered || g.cfg.Mode == Hold || g.cfg.Mode == Stream {
-		g.dialFailed(int(s.target), err)
+	if g.cfg.Mode == CPS && g.schedule != nil { // the rate bounds the dials
+		l.failure, l.failing = err, true
+	} else if s.state == opening || !l.answered || !g.cfg.Mode.timesRequests() {
+		g.backOff(l, err)
 	}
-	s.state = judged
+	g.dismiss(s)
 }
 
 func (g *generator) fail(c engine.Conn, s *client, why cause, err error) {
@@ -191,21 +192,27 @@ func (g *generator) closeForGood(c engine.Conn) {
 	}
 	s.closedForGood = true
 	g.closingNow++
-	switch {
-	case s.state == opening || s.state == waiting:
+	switch l := &g.lanes[s.lane]; {
+	case s.state == opening && g.cfg.Mode == RR && g.schedule != nil && l.answered: // its requests are counted as unsent
+		l.opening--
+		_ = c.Abort()
+	case s.state == opening || s.outstanding > 0 && !g.streams:
 		g.timeOut(c)
-	case g.cfg.Mode == Stream:
+	case g.streams:
 		st, _ := c.Status()
 		g.sent -= int64(st.Unsent + st.Unacknowledged)
+		s.outstanding = 0
 		_ = c.Abort()
 	default:
+		_ = c.StopTimer()
 		_ = c.CloseWrite()
 	}
-	s.state = judged
+	g.dismiss(s)
 }
 
 func (g *generator) closed(c engine.Conn, err error) {
 	s := g.clients.Of(c)
+	l := &g.lanes[s.lane]
 	if err != nil {
 		g.judge(s, causeOf(err), err)
 	}
@@ -219,5 +226,6 @@ func (g *generator) closed(c engine.Conn, err error) {
 	last := g.all[len(g.all)-1]
 	g.all[s.place], g.clients.Of(last).place = last, s.place
 	g.all = g.all[:len(g.all)-1]
-	g.pump()
+	l.count--
+	g.pump(l)
 }

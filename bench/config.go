@@ -6,12 +6,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
+	"log/slog"
 	"net/netip"
+	"net/url"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/xdptcp/xdptcp/bench/internal/schedule"
 	"github.com/xdptcp/xdptcp/engine"
 )
 
@@ -38,8 +39,13 @@ const (
 
 // Config describes a run. Only Targets is required.
 type Config struct {
-	Mode    Mode // default RR
-	Targets []netip.AddrPort
+	Mode    Mode             // default RR
+	Targets []netip.AddrPort // each gets the same share of the load
+
+	// URLs is empty or has one for each target. It gives that target's HTTP
+	// requests their host, their path, and a user for basic authentication.
+	// What a URL leaves empty has its default.
+	URLs []url.URL
 
 	// LocalAddresses are dialled from in turn. Each allows some 36,000
 	// connections to a target.
@@ -56,9 +62,23 @@ type Config struct {
 	// was due. Zero sends the next request when a reply is complete.
 	Rate float64
 
+	// Steps take the place of Rate and Duration. The ramp leads to the first.
+	Steps []Step
+
+	// SearchP99, if set, has Run make trials of Duration each, to find the highest
+	// rate whose p99 is no longer and whose share of errors is at most
+	// SearchErrors. Rate is then the highest to try.
+	SearchP99    time.Duration
+	SearchErrors float64
+
 	// InFlight limits RR's outstanding requests, which then go round the
-	// connections. Zero means one on each.
+	// connections. Zero means as many as they can carry.
 	InFlight int
+
+	// These are for RR alone.
+	Pipeline      int           // requests outstanding on a connection; default 1
+	PerConnection int           // requests before a connection is replaced; default no limit
+	Think         time.Duration // a connection's pause after its replies
 
 	Timeout time.Duration // for a connect or a reply; default 5 s
 
@@ -66,20 +86,43 @@ type Config struct {
 	EchoSize   int
 	Path, Host string // of the HTTP request; default "/" and the target
 
-	Direction Direction // default Receive
+	// Requests are made in proportion to their weights; the default is one GET.
+	// A Stream that receives repeats them if there are any, or a path or a host.
+	Requests []Request
+
+	Direction Direction // of a Stream; default Receive
+
+	// Wait is how long the targets get to begin answering. They are probed until
+	// then, and the probes are not measured.
+	Wait time.Duration
+
+	StartAt time.Time // default at once
 
 	Congestion engine.Congestion // for what the generator sends
 
 	// Progress, if set, is called once a second.
 	Progress func(Interval)
+
+	// Logger is told what Run waits for and how each trial went. Nil discards that.
+	Logger *slog.Logger
 }
 
-const maxEchoSize = 16 << 20
+// Step is a time at one fixed rate.
+type Step struct {
+	Rate     float64
+	Duration time.Duration // default Config.Duration
+}
+
+const (
+	maxEchoSize = 16 << 20
+	maxRate     = 1e9
+	maxSteps    = 256
+	maxPipeline = 1 << 16
+)
 
 // Check returns what [Run] would refuse in the configuration.
 func (c Config) Check() error {
 	c.applyDefaults()
-	requests := c.Mode == RR || c.Mode == CPS
 	switch {
 	case !slices.Contains([]Mode{RR, CPS, Stream, Hold}, c.Mode):
 		return fmt.Errorf("unknown mode %q: choose rr, cps, stream or hold", c.Mode)
@@ -87,32 +130,54 @@ func (c Config) Check() error {
 		return fmt.Errorf("unknown direction %q: choose receive, send or both", c.Direction)
 	case len(c.Targets) == 0:
 		return errors.New("no target: give an address such as 192.0.2.1:80")
-	case min(c.Connections, c.InFlight, c.EchoSize) < 0 || min(c.Duration, c.Ramp, c.Timeout) < 0:
+	case len(c.URLs) > 0 && len(c.URLs) != len(c.Targets):
+		return errors.New("the URLs do not match the targets: give one for each, or none")
+	case min(c.Connections, c.InFlight, c.EchoSize, c.Pipeline, c.PerConnection) < 0 ||
+		min(c.Duration, c.Ramp, c.Timeout, c.Think, c.Wait, c.SearchP99) < 0:
 		return errors.New("a count or duration is negative: give one above zero")
-	case !(c.Rate >= 0) || math.IsInf(c.Rate, 0):
-		return errors.New("the rate is not possible: give requests a second, or zero for a closed loop")
+	case !(c.Rate >= 0 && c.Rate <= maxRate):
+		return errors.New("the rate is not possible: give requests a second, up to a billion, or zero for a closed loop")
 	case c.Connections < len(c.Targets):
 		return fmt.Errorf("%d connections cannot reach %d targets: give at least one for each", c.Connections, len(c.Targets))
 	case c.EchoSize > maxEchoSize:
 		return errors.New("the echo size is above 16 MiB: use stream mode for bulk data")
-	case !requests && (c.Rate > 0 || c.EchoSize > 0):
-		return fmt.Errorf("%s makes no requests: leave out the rate and echo size, and pace it with a ramp", c.Mode)
+	case !c.Mode.timesRequests() && (c.fixedRate() || c.SearchP99 > 0 || c.EchoSize > 0):
+		return fmt.Errorf("%s has no rate of requests: leave out the rate and echo size, and pace it with a ramp", c.Mode)
 	case c.Mode != RR && c.InFlight > 0:
 		return errors.New("only rr limits requests in flight: leave that out, and set the connections")
-	case !strings.HasPrefix(c.Path, "/") || strings.ContainsFunc(c.Path+c.Host, func(r rune) bool { return r <= ' ' || r > '~' }):
-		return errors.New("the path or host cannot go in a request: start the path with /, and percent-encode spaces")
+	case c.Mode != RR && (c.Pipeline > 1 || c.PerConnection > 0 || c.Think > 0):
+		return errors.New("only rr has pipelining, think time and a number of requests for each connection: use rr")
+	case c.Pipeline > maxPipeline:
+		return fmt.Errorf("the pipeline is too deep: give at most %d", maxPipeline)
+	case c.PerConnection > 0 && c.Pipeline > c.PerConnection:
+		return errors.New("the pipeline is deeper than a connection has requests: shorten it, or allow more requests")
 	}
 	for _, t := range c.Targets {
 		if len(c.LocalAddresses) > 0 && len(c.localsFor(t)) == 0 {
 			return fmt.Errorf("no local address is of the family of %v: add one", t)
 		}
 	}
+	return cmp.Or(c.checkPace(), c.checkRequests())
+}
+
+func (c *Config) checkPace() error {
+	switch {
+	case len(c.Steps) > 0 && (c.Rate > 0 || c.SearchP99 > 0):
+		return errors.New("steps set the rates themselves: leave out the rate and the search")
+	case len(c.Steps) > maxSteps:
+		return fmt.Errorf("there are too many steps: give at most %d", maxSteps)
+	case slices.ContainsFunc(c.Steps, func(s Step) bool { return !(s.Rate > 0 && s.Rate <= maxRate) || s.Duration < 0 }):
+		return errors.New("a step is not possible: give it a rate and a duration above zero")
+	case !(c.SearchErrors >= 0 && c.SearchErrors < 1) || c.SearchErrors > 0 && c.SearchP99 == 0:
+		return errors.New("the search is not possible: give a p99, and a share of errors below 100%")
+	}
 	return nil
 }
 
 func (c *Config) applyDefaults() {
-	c.Mode, c.Direction, c.Path = cmp.Or(c.Mode, RR), cmp.Or(c.Direction, Receive), cmp.Or(c.Path, "/")
-	c.Connections = cmp.Or(c.Connections, 128)
+	c.Mode, c.Direction = cmp.Or(c.Mode, RR), cmp.Or(c.Direction, Receive)
+	c.Connections, c.Pipeline = cmp.Or(c.Connections, 128), cmp.Or(c.Pipeline, 1)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Duration, c.Timeout = cmp.Or(c.Duration, 10*time.Second), cmp.Or(c.Timeout, 5*time.Second)
 }
 
@@ -122,41 +187,30 @@ func (c *Config) localsFor(target netip.AddrPort) []netip.Addr {
 	})
 }
 
-// request returns what is sent to a target, or nil if nothing is.
-func (c *Config) request(target netip.AddrPort) []byte {
-	switch {
-	case c.Mode == Stream || c.Mode == Hold:
+func (c *Config) fixedRate() bool { return c.Rate > 0 || len(c.Steps) > 0 }
+
+// timesRequests reports whether latencies are those of requests, and not of connects.
+func (m Mode) timesRequests() bool { return m == RR || m == CPS }
+
+// schedule returns nil for a closed loop.
+func (c *Config) schedule() *schedule.Schedule {
+	if !c.fixedRate() {
 		return nil
-	case c.EchoSize > 0:
-		message := make([]byte, c.EchoSize)
-		for i := range message {
-			message[i] = byte(i % 251)
-		}
-		return message
 	}
-	closing := ""
-	if c.Mode == CPS {
-		closing = "Connection: close\r\n" // the server closes first, so no local port waits in TIME-WAIT
+	s := schedule.New(c.Ramp)
+	if c.Rate > 0 {
+		s.Add(c.Rate, c.Duration)
 	}
-	return fmt.Appendf(nil, "GET %s HTTP/1.1\r\nHost: %s\r\n%s\r\n", c.Path, cmp.Or(c.Host, target.String()), closing)
+	for _, step := range c.Steps {
+		s.Add(step.Rate, cmp.Or(step.Duration, c.Duration))
+	}
+	return s
 }
 
-// dueAfter returns when the nth request of the run is due.
-func (c *Config) dueAfter(n uint64) time.Duration {
-	seconds, ramp := float64(n)/c.Rate, c.Ramp.Seconds()
-	if seconds < ramp/2 {
-		seconds = math.Sqrt(2 * seconds * ramp)
-	} else {
-		seconds += ramp / 2
+// length returns the time from the start to the end, with the ramp.
+func (c *Config) length() time.Duration {
+	if len(c.Steps) > 0 {
+		return c.schedule().End(len(c.Steps) - 1)
 	}
-	return time.Duration(min(seconds, 1e9) * float64(time.Second))
-}
-
-// dueBefore returns the number of requests that are due before a time.
-func (c *Config) dueBefore(t time.Duration) uint64 {
-	seconds, ramp := t.Seconds(), c.Ramp.Seconds()
-	if seconds < ramp {
-		return uint64(math.Ceil(c.Rate * seconds * seconds / (2 * ramp)))
-	}
-	return uint64(math.Ceil(c.Rate * (seconds - ramp/2)))
+	return c.Ramp + c.Duration
 }

@@ -1,10 +1,12 @@
 package bench
 
 import (
-	"net/netip"
+	"math"
 	"time"
 
+	"github.com/xdptcp/xdptcp/bench/internal/latency"
 	"github.com/xdptcp/xdptcp/bench/internal/reply"
+	"github.com/xdptcp/xdptcp/bench/internal/schedule"
 	"github.com/xdptcp/xdptcp/engine"
 )
 
@@ -12,9 +14,6 @@ const (
 	// burst is how many handshakes or closes a worker has under way where the
 	// mode does not ask for more. A million at once would overflow any ring.
 	burst = 256
-
-	// redialAfter keeps a dead target from being stormed.
-	redialAfter = 50 * time.Millisecond
 
 	closePatience = 2 * time.Second
 )
@@ -28,42 +27,43 @@ const (
 	finished
 )
 
-type target struct {
-	addr    netip.AddrPort
-	locals  []netip.Addr
-	request []byte
-	dials   int
-	dialAt  time.Duration // after a failure
-}
-
-// generator is one worker's share of a run: it decides when to dial, request
-// and close. The errors of engine.Conn's methods are ignored, because they mean
-// that the connection has ended and its OnClose counts that.
+// generator is one worker's share of a run, with a lane for each target. The
+// errors of engine.Conn's methods are ignored, because they mean that the
+// connection has ended and its OnClose counts that.
 type generator struct {
 	tally
+	statuses [1000]uint64
+	steps    []stepTally
+
 	cfg     *Config
 	worker  *engine.Worker
 	handler engine.Handler
 	clients engine.Store[client]
-	targets []target
+	lanes   []lane
+	pool    pendingPool
 	memo    reply.Memo
 	timer   *engine.Timer
 	wakeAt  time.Duration // of the timer, or zero
 	done    chan struct{}
 
-	connections, maxInFlight int // this worker's share
+	depth, perConnection  int32
+	streams               bool // requests only keep data flowing, and are not timed
+	direct                bool // a reply is followed at once by its connection's next request
+	inFlight, maxInFlight int
+	contended             bool // the lanes' shares of maxInFlight overlap
+	firstLane             int
 
-	stage               stage
-	began, stageEnds    time.Duration
-	nextTarget          int
-	all                 []engine.Conn
-	idle, idleNext      []engine.Conn // a queue: idle from idleHead on, and then idleNext
-	idleHead            int
-	opening, inFlight   int
-	toClose, closingNow int
+	stage                         stage
+	began, measureFrom, stageEnds time.Duration
+	all                           []engine.Conn
+	toClose, closingNow           int
 
-	// With a fixed rate: this worker's requests are every stride-th from next.
-	next, stride, last uint64
+	schedule     *schedule.Schedule // nil for a closed loop
+	stride, last uint64             // last is the number of requests in the whole run
+
+	// In a closed loop, no lane starts more requests than the ceiling.
+	ceiling, slack uint64
+	someAhead      bool
 }
 
 // share divides total as evenly as can be, and returns part i and its offset.
@@ -76,19 +76,48 @@ func share(total, i, parts int) (n, offset int) {
 	return n, offset
 }
 
-func newGenerator(cfg *Config, w *engine.Worker, workers int) *generator {
-	g := &generator{cfg: cfg, worker: w, done: make(chan struct{}), next: uint64(w.Index()), stride: uint64(workers)}
-	g.connections, g.nextTarget = share(cfg.Connections, w.Index(), workers)
-	if g.maxInFlight = g.connections; cfg.InFlight > 0 {
+// workersFor returns how many of the workers can each have a part in every target.
+func (c *Config) workersFor(available int) int {
+	workers := min(available, c.Connections/len(c.Targets))
+	if c.InFlight > 0 {
+		workers = min(workers, max(c.InFlight/len(c.Targets), 1))
+	}
+	return workers
+}
+
+func newGenerator(cfg *Config, scripts []*script, w *engine.Worker, workers int) *generator {
+	targets := len(cfg.Targets)
+	g := &generator{
+		cfg: cfg, worker: w, done: make(chan struct{}), lanes: make([]lane, targets), steps: make([]stepTally, len(cfg.Steps)),
+		schedule: cfg.schedule(), stride: uint64(workers * targets), ceiling: math.MaxUint64, maxInFlight: math.MaxInt / 2,
+		depth: int32(cfg.Pipeline), perConnection: int32(min(cfg.PerConnection, math.MaxInt32)), streams: cfg.Mode == Stream,
+		direct: cfg.Mode != CPS && !cfg.fixedRate() && cfg.InFlight == 0,
+	}
+	if cfg.Mode == CPS {
+		g.perConnection = 1
+	}
+	if cfg.InFlight > 0 {
 		g.maxInFlight, _ = share(cfg.InFlight, w.Index(), workers)
+		g.contended = g.maxInFlight%targets != 0
 	}
-	for _, addr := range cfg.Targets {
-		g.targets = append(g.targets, target{addr: addr, locals: cfg.localsFor(addr), request: cfg.request(addr)})
+	connections, offset := share(cfg.Connections, w.Index(), workers)
+	if targets > 1 && cfg.Mode.timesRequests() {
+		g.ceiling, g.slack = 0, 2*uint64(min(connections*cfg.Pipeline, g.maxInFlight)/targets+1)
 	}
-	g.contacts = make([]contact, len(g.targets))
+	for i, addr := range cfg.Targets {
+		l := &g.lanes[i]
+		l.index, l.addr, l.locals, l.script = int32(i), addr, cfg.localsFor(addr), scripts[i]
+		l.connections, _ = share(connections, (i+targets-offset%targets)%targets, targets)
+		l.maxInFlight, l.next = (g.maxInFlight+targets-1)/targets, uint64(w.Index()*targets+i)
+		// Lanes begin at different places, or short runs would favour the first addresses and requests.
+		l.dials, l.position = offset/targets, l.next*7919
+		if targets > 1 {
+			l.latency = new(latency.Histogram)
+		}
+	}
 	g.handler = engine.Handler{
 		Options: engine.Options{Congestion: cfg.Congestion},
-		OnOpen:  g.onOpen, OnData: g.read, OnEOF: g.endOfStream, OnWritable: g.write,
+		OnOpen:  g.onOpen, OnData: g.read, OnEOF: g.endOfStream, OnWritable: g.writable,
 		OnTimer: g.timeOut, OnSoftError: g.softError, OnClose: g.closed,
 	}
 	return g
@@ -96,17 +125,28 @@ func newGenerator(cfg *Config, w *engine.Worker, workers int) *generator {
 
 // start takes the time from the engine's clock, which all workers share.
 func (g *generator) start(began time.Duration) {
-	g.began, g.last = began, g.cfg.dueBefore(g.cfg.Ramp+g.cfg.Duration)
-	g.timer = g.worker.NewTimer(func() { g.wakeAt = 0; g.pump() })
-	g.pump()
+	g.began = began
+	if g.cfg.Mode.timesRequests() { // elsewhere the ramp's connects are all there is to time
+		g.measureFrom = began + g.cfg.Ramp
+	}
+	for i := range g.lanes {
+		l := &g.lanes[i]
+		if l.repliedAt = began; g.schedule != nil {
+			l.dueAt, g.last = began+g.schedule.Due(l.next), g.schedule.Before(math.MaxInt64)
+		}
+	}
+	g.timer = g.worker.NewTimer(func() { g.wakeAt = 0; g.pumpAll() })
+	g.pumpAll()
 }
 
 // finish lets outstanding requests complete, so that the server's count and
 // ours agree.
-func (g *generator) finish(patience time.Duration) {
+func (g *generator) finish(patience time.Duration, early bool) {
 	now := g.worker.Now()
-	g.stage, g.stageEnds, g.last = finishing, now+patience, min(g.last, g.cfg.dueBefore(now-g.began))
-	g.pump()
+	if g.stage, g.stageEnds = finishing, now+patience; early && g.schedule != nil {
+		g.last = min(g.last, g.schedule.Before(now-g.began))
+	}
+	g.pumpAll()
 }
 
 func (g *generator) wake(at time.Duration) {
@@ -116,134 +156,56 @@ func (g *generator) wake(at time.Duration) {
 	}
 }
 
-// pump does whatever has become possible.
-func (g *generator) pump() {
-	if g.stage <= finishing {
-		g.dialMore()
-		g.requestMore()
+// pump does whatever an event in one lane has made possible.
+func (g *generator) pump(l *lane) {
+	switch {
+	case g.contended || g.stage != running:
+		g.pumpAll()
+		return
+	case g.someAhead && !l.ahead:
+		g.wake(g.worker.Now())
+	}
+	g.serve(l)
+}
+
+func (g *generator) pumpAll() {
+	if g.someAhead {
+		g.raiseCeiling()
+		g.someAhead = false
+	}
+	g.firstLane++
+	for i := 0; i < len(g.lanes) && g.stage <= finishing; i++ {
+		l := &g.lanes[(g.firstLane+i)%len(g.lanes)]
+		if l.ahead {
+			g.yielded += (g.worker.Now() - l.aheadAt).Seconds()
+			l.ahead, l.aheadAt = l.started >= g.ceiling, g.worker.Now()
+			g.someAhead = g.someAhead || l.ahead
+		}
+		g.serve(l)
 	}
 	if g.stage != running {
 		g.windDown()
 	}
 }
 
-func (g *generator) owesRequests() bool { return g.cfg.Rate > 0 && g.next < g.last }
-
-// due reports whether another request may start, and from when its latency counts.
-func (g *generator) due() (time.Duration, bool) {
-	now := g.worker.Now()
-	if !g.owesRequests() {
-		return now, g.cfg.Rate == 0 && g.stage == running
-	}
-	at := g.began + g.cfg.dueAfter(g.next)
-	if at > now {
-		g.wake(at)
-	}
-	return at, at <= now
-}
-
-// wanted returns how many connections there should be by now.
-func (g *generator) wanted() int {
-	elapsed := g.worker.Now() - g.began
-	if g.stage != running && !g.owesRequests() {
-		return 0
-	}
-	if g.cfg.Rate > 0 || elapsed >= g.cfg.Ramp {
-		return g.connections
-	}
-	g.wake(g.worker.Now() + max(g.cfg.Ramp/time.Duration(g.connections), 100*time.Microsecond))
-	return min(1+int(float64(g.connections)*max(elapsed, 0).Seconds()/g.cfg.Ramp.Seconds()), g.connections)
-}
-
-func (g *generator) dialMore() {
-	if len(g.all) == g.connections {
-		return
-	}
-	for wanted := g.wanted(); len(g.all) < wanted; {
-		// A SYN queues behind the requests, so the more of them, the longer each burst takes.
-		since, ok := g.worker.Now(), g.opening < max(burst, g.inFlight/8)
-		if !g.turnToReadyTarget() {
-			return
-		}
-		if g.cfg.Mode == CPS {
-			since, ok = g.due()
-		}
-		if !ok {
-			return
-		}
-		g.dial(since)
-	}
-}
-
-// turnToReadyTarget passes over targets that have just failed, so that they do
-// not hold up the others.
-func (g *generator) turnToReadyTarget() bool {
-	for range g.targets {
-		at := g.targets[g.nextTarget%len(g.targets)].dialAt
-		if at <= g.worker.Now() {
-			return true
-		}
-		g.wake(at)
-		g.nextTarget++
-	}
-	return false
-}
-
-func (g *generator) dial(since time.Duration) {
-	index := g.nextTarget % len(g.targets)
-	g.nextTarget++
-	t := &g.targets[index]
-	var opts engine.DialOptions
-	if t.dials++; len(t.locals) > 0 {
-		opts.Local = netip.AddrPortFrom(t.locals[t.dials%len(t.locals)], 0)
-	}
-	if g.cfg.Mode == CPS {
-		g.next += g.stride
-	}
-	c, err := g.worker.Dial(t.addr, &g.handler, opts)
-	if err != nil {
-		g.errors[causeOf(err)]++
-		g.dialFailed(index, err)
-		return
-	}
-	s := g.clients.Of(c)
-	s.target, s.place, s.since = int32(index), int32(len(g.all)), since
-	g.all = append(g.all, c)
-	g.opening++
-	_ = c.SetTimer(g.cfg.Timeout)
-}
-
-func (g *generator) dialFailed(target int, err error) {
-	g.contacts[target].failure = err
-	g.targets[target].dialAt = g.worker.Now() + redialAfter
-}
-
-func (g *generator) requestMore() {
-	for g.inFlight < g.maxInFlight && g.idleHead < len(g.idle)+len(g.idleNext) {
-		since, ok := g.due()
-		if !ok {
-			return
-		}
-		if g.idleHead == len(g.idle) {
-			g.idle, g.idleNext, g.idleHead = g.idleNext, g.idle[:0], 0
-		}
-		c := g.idle[g.idleHead]
-		g.idleHead++
-		if s := g.clients.Of(c); s != nil && s.state == idle {
-			g.next += g.stride
-			g.request(c, s, since)
+// settled reports whether there is nothing left to wait for.
+func (g *generator) settled() bool {
+	for i := range g.lanes {
+		if l := &g.lanes[i]; l.opening > 0 || l.inFlight > 0 && !g.streams || g.owes(l) {
+			return false
 		}
 	}
+	return true
 }
 
 func (g *generator) windDown() {
 	overdue := g.worker.Now() >= g.stageEnds
-	if g.stage == finishing && (overdue || g.inFlight+g.opening == 0 && !g.owesRequests()) {
-		if g.owesRequests() {
-			g.errors[notSent] += (g.last - g.next + g.stride - 1) / g.stride
-		}
+	if g.stage == finishing && (overdue || g.settled()) {
 		g.stage, g.toClose, overdue = closing, len(g.all), false
 		g.stageEnds = g.worker.Now() + closePatience
+		for i := range g.lanes {
+			g.countUnsent(&g.lanes[i])
+		}
 	}
 	// From the end, because a closed connection's place goes to the last.
 	for g.toClose = min(g.toClose, len(g.all)); g.stage == closing && g.toClose > 0 && g.closingNow < burst; {
@@ -258,7 +220,7 @@ func (g *generator) windDown() {
 	case g.stage == closing && overdue:
 		g.stageEnds = g.worker.Now() + closePatience
 		for _, c := range g.all {
-			g.clients.Of(c).state = judged
+			g.closeForGood(c)
 			_ = c.Abort()
 		}
 	case g.stage != finished:

@@ -1,6 +1,8 @@
 package bench
 
 import (
+	"encoding/json"
+	"math"
 	"net/netip"
 	"time"
 
@@ -19,7 +21,7 @@ type Result struct {
 	Mode        Mode             `json:"mode"`
 	Targets     []netip.AddrPort `json:"targets"`
 	Connections int              `json:"connections"`
-	TargetRate  float64          `json:"target_rate"` // zero for a closed loop
+	TargetRate  float64          `json:"target_rate"` // zero for a closed loop; the mean of steps
 	Started     time.Time        `json:"started"`
 	Ramp        float64          `json:"ramp_seconds"`
 	Duration    float64          `json:"duration_seconds"` // as measured, after the ramp
@@ -45,6 +47,53 @@ type Result struct {
 	GeneratorLimited bool    `json:"generator_limited"`
 
 	Intervals []Interval `json:"intervals"`
+
+	// The first release's results have none of the following.
+
+	// These three are left to the caller. Source names the file that it was read from.
+	Host    string   `json:"generator_host,omitempty"`
+	Command []string `json:"command,omitempty"`
+	Source  string   `json:"source,omitempty"`
+
+	Workload string `json:"workload,omitempty"` // such as "GET /"
+
+	Probes     uint64         `json:"probes,omitempty"`     // requests completed while waiting for the targets
+	Unanswered uint64         `json:"unanswered,omitempty"` // the samples of Latency that are waits for what failed
+	Statuses   map[int]uint64 `json:"statuses,omitempty"`   // of HTTP replies
+	Histogram  []Bucket       `json:"histogram,omitempty"`  // of Latency
+
+	ByTarget []Part  `json:"by_target,omitempty"`
+	Steps    []Part  `json:"steps,omitempty"`
+	Search   *Search `json:"search,omitempty"` // the other fields are then those of the best trial
+
+	LimitedBy []string `json:"limited_by,omitempty"` // such as "connections" or "cpu"
+	Warnings  []string `json:"warnings,omitempty"`   // what to know before believing the figures
+
+	Runs []*Result `json:"runs,omitempty"` // those that [Merge] made it of
+}
+
+// Part has the figures of a target, a step or a trial.
+type Part struct {
+	Target     netip.AddrPort `json:"target,omitzero"`
+	Name       string         `json:"name,omitempty"` // of the target
+	TargetRate float64        `json:"target_rate,omitempty"`
+	Duration   float64        `json:"duration_seconds,omitempty"`
+
+	Requests          uint64  `json:"requests"`
+	Errors            uint64  `json:"errors"`
+	ConnectionsOpened uint64  `json:"connections_opened,omitempty"`
+	Rate              float64 `json:"rate"` // replies a second
+
+	Latency   Latency  `json:"latency"`
+	Histogram []Bucket `json:"histogram,omitempty"`
+
+	Missed string `json:"missed,omitempty"` // why a trial failed: "p99", "errors" or "rate"
+}
+
+// Bucket counts the latencies that are at most UpTo, and less than 1.6% below it.
+type Bucket struct {
+	UpTo  float64 `json:"le_seconds"`
+	Count uint64  `json:"count"`
 }
 
 // Rates are per second. Bits are those of the streams, without headers.
@@ -57,13 +106,34 @@ type Rates struct {
 	PacketsReceived float64 `json:"packets_received"`
 }
 
-// Latency is in seconds: of requests, or of connects in modes that make none.
+// Latency is in seconds: of requests in [RR] and [CPS], and otherwise of connects.
+// One that failed counts with the time that it waited.
 type Latency struct {
 	Samples uint64  `json:"samples"`
 	P50     float64 `json:"p50_seconds"`
 	P99     float64 `json:"p99_seconds"`
 	P999    float64 `json:"p999_seconds"`
 	Max     float64 `json:"max_seconds"`
+
+	Mean  float64 `json:"mean_seconds,omitempty"`
+	P90   float64 `json:"p90_seconds,omitempty"`
+	P9999 float64 `json:"p9999_seconds,omitempty"`
+}
+
+// hasPercentiles is false where runs were merged without their histograms.
+func (l *Latency) hasPercentiles() bool { return l.P999 > 0 || l.Max == 0 }
+
+// MarshalJSON leaves out percentiles that are not known, which would read as zero.
+func (l Latency) MarshalJSON() ([]byte, error) {
+	if l.hasPercentiles() {
+		type plain Latency
+		return json.Marshal(plain(l))
+	}
+	return json.Marshal(struct {
+		Samples uint64  `json:"samples"`
+		Max     float64 `json:"max_seconds"`
+		Mean    float64 `json:"mean_seconds,omitempty"`
+	}{l.Samples, l.Max, l.Mean})
 }
 
 // Interval is about a second of a run.
@@ -89,7 +159,30 @@ func ratesBetween(from, to *sample) Rates {
 }
 
 func latencyOf(h *latency.Histogram) Latency {
-	return Latency{h.Count, h.Quantile(0.5).Seconds(), h.Quantile(0.99).Seconds(), h.Quantile(0.999).Seconds(), h.Max.Seconds()}
+	at := func(share float64) float64 { return h.Quantile(share).Seconds() }
+	return Latency{
+		Samples: h.Count, P50: at(0.5), P90: at(0.9), P99: at(0.99), P999: at(0.999), P9999: at(0.9999),
+		Max: h.Max.Seconds(), Mean: math.Round(h.Sum/float64(max(h.Count, 1))) / 1e9,
+	}
+}
+
+func bucketsOf(h *latency.Histogram) (buckets []Bucket) {
+	for end, n := range h.Buckets() {
+		buckets = append(buckets, Bucket{float64(end) / 1e9, n})
+	}
+	return buckets
+}
+
+func nanoseconds(seconds float64) time.Duration { return time.Duration(math.Round(seconds * 1e9)) }
+
+// histogramOf is the inverse of latencyOf and bucketsOf.
+func histogramOf(l Latency, buckets []Bucket) *latency.Histogram {
+	h := new(latency.Histogram)
+	for _, b := range buckets {
+		h.RecordSpread(nanoseconds(b.UpTo), nanoseconds(b.UpTo), b.Count)
+	}
+	h.Max, h.Sum = nanoseconds(l.Max), l.Mean*1e9*float64(l.Samples)
+	return h
 }
 
 func newInterval(from, to *sample) Interval {
@@ -109,6 +202,11 @@ func (r *run) result(started time.Time, end *sample) *Result {
 		ConnectionsOpened: total.opened, BytesSent: total.sent, BytesReceived: total.received,
 		Retransmissions: total.engine.Retransmits - r.first.engine.Retransmits,
 		Rates:           ratesBetween(r.steady, end), Latency: latencyOf(&r.latency), Intervals: r.intervals,
+		Interrupted: r.interrupted, Workload: r.cfg.workload(), Unanswered: total.unanswered, Histogram: bucketsOf(&r.latency),
+		Statuses: r.statuses(), ByTarget: r.byTarget(end), Steps: r.steps(end),
+	}
+	for _, step := range result.Steps {
+		result.TargetRate += step.TargetRate * step.Duration / (r.plannedUntil(end) - r.cfg.Ramp).Seconds()
 	}
 	for why, n := range total.errors {
 		if n > 0 {
@@ -118,6 +216,74 @@ func (r *run) result(started time.Time, end *sample) *Result {
 	for i, busy := range end.engine.Busy {
 		result.GeneratorBusy = min(max(result.GeneratorBusy, (busy-r.steady.engine.Busy[i]).Seconds()/measured.Seconds()), 1)
 	}
-	result.GeneratorLimited = result.GeneratorBusy >= limitedAbove || total.errors[noLocalPort]+total.errors[localLimit] > 0
+	result.GeneratorLimited = result.GeneratorBusy >= limitedAbove || total.errors[noLocalPort]+total.errors[localLimit] > 0 || total.held[byMemory] > 0
+	result.LimitedBy, result.Warnings = r.limits(result), r.warnings(result, end)
 	return result
+}
+
+// The following read the generators, which have finished.
+
+func (r *run) statuses() map[int]uint64 {
+	statuses := map[int]uint64{}
+	for _, g := range r.generators {
+		for status, n := range &g.statuses {
+			if status > 0 && n > 0 {
+				statuses[status] += n
+			}
+		}
+	}
+	return statuses
+}
+
+func (r *run) byTarget(end *sample) (parts []Part) {
+	for i, c := range r.last.contacts {
+		h, requests := &r.latency, end.contacts[i].requests
+		if len(r.cfg.Targets) > 1 {
+			h = new(latency.Histogram)
+			for _, g := range r.generators {
+				h.Add(g.lanes[i].latency)
+			}
+		}
+		if r.steady != r.first {
+			requests -= r.steady.contacts[i].requests
+		}
+		part := Part{
+			Target: r.cfg.Targets[i], Requests: c.requests, Errors: c.errors, ConnectionsOpened: c.opened,
+			Rate: float64(requests) / max(end.at-r.steady.at, 1).Seconds(), Latency: latencyOf(h), Histogram: bucketsOf(h),
+		}
+		u := r.cfg.url(i)
+		if _, err := netip.ParseAddr(u.Hostname()); err != nil {
+			part.Name = u.Hostname()
+		}
+		parts = append(parts, part)
+	}
+	return parts
+}
+
+// plannedUntil returns how far the run came in its schedule.
+func (r *run) plannedUntil(end *sample) time.Duration {
+	if r.reachedEnd {
+		return r.cfg.length()
+	}
+	return min(end.at, r.cfg.length())
+}
+
+// steps leaves out those that the run did not reach.
+func (r *run) steps(end *sample) (parts []Part) {
+	plan := r.cfg.schedule()
+	for i, step := range r.cfg.Steps {
+		seconds := (min(plan.End(i), r.plannedUntil(end)) - plan.End(i-1)).Seconds()
+		if seconds <= 0 {
+			break
+		}
+		var sum stepTally
+		for _, g := range r.generators {
+			sum.add(&g.steps[i])
+		}
+		parts = append(parts, Part{
+			TargetRate: step.Rate, Duration: seconds, Requests: sum.requests, Errors: sum.errors,
+			Rate: float64(sum.replies) / seconds, Latency: latencyOf(&sum.latency), Histogram: bucketsOf(&sum.latency),
+		})
+	}
+	return parts
 }

@@ -1,5 +1,5 @@
-// Package reply finds where HTTP/1.1 responses end (RFC 9112 §6.3), without
-// allocating or keeping more than the start of one line.
+// Package reply finds where HTTP/1.1 responses (RFC 9112 §6.3) and the replies
+// of other protocols end, without allocating or keeping more than the start of one line.
 package reply
 
 import "bytes"
@@ -40,9 +40,10 @@ type Head struct {
 // Parser reads one response, however it is split. The zero value is ready to use.
 type Parser struct {
 	Head
-	step step
-	used uint8
-	line [46]byte // enough for every header that matters
+	step     step
+	used     uint8
+	bodiless bool     // it answers a HEAD request
+	line     [45]byte // enough for every header that matters
 }
 
 // Memo holds the last header that came in one piece. A server under load sends
@@ -70,10 +71,10 @@ func (p *Parser) Feed(data []byte, memo *Memo) (int, Result) {
 				p.endData()
 			}
 		default:
-			was := p.step
+			was, head := p.step, p.Head
 			at += p.readLine(data[at:])
 			if fresh && was == headerLine && p.step != headerLine && p.step != statusLine && p.step != invalid {
-				memo.text, memo.head = append(memo.text[:0], data[:at]...), p.Head
+				memo.text, memo.head = append(memo.text[:0], data[:at]...), head
 			}
 		}
 	}
@@ -86,8 +87,8 @@ func (p *Parser) Feed(data []byte, memo *Memo) (int, Result) {
 	return at, More
 }
 
-// Reset readies the parser for the next response.
-func (p *Parser) Reset() { p.step, p.used = statusLine, 0 }
+// Reset readies the parser for the next response, which is bodiless if it answers HEAD.
+func (p *Parser) Reset(bodiless bool) { p.step, p.used, p.bodiless = statusLine, 0, bodiless }
 
 // EndsAtEOF reports whether the response is complete if the stream ends here.
 func (p *Parser) EndsAtEOF() bool { return p.step == bodyUntilEOF }
@@ -160,9 +161,11 @@ func (p *Parser) readHeader(line []byte) {
 
 func (p *Parser) endHeader() {
 	switch {
+	case p.Status == 101:
+		p.step, p.Close = done, true // what follows is no longer HTTP
 	case p.Status < 200:
 		p.step = statusLine // an interim response
-	case p.Status == 204 || p.Status == 304 || p.length == 0 && !p.chunked:
+	case p.bodiless || p.Status == 204 || p.Status == 304 || p.length == 0 && !p.chunked:
 		p.step = done
 	case p.chunked:
 		p.step = chunkSize

@@ -21,6 +21,7 @@ var responses = map[string]verdict{
 	ok + "Transfer-Encoding: chunked\r\nContent-Length: 9\r\n\r\n0\r\nTrailer: 1\r\n\r\n":      {Done, 200, false, false},
 	"HTTP/1.1 100 Continue\r\n\r\n" + ok + "Content-Length: 1\r\n\r\nx":                        {Done, 200, false, false},
 	"HTTP/1.1 304 Not Modified\r\nContent-Length: 10\r\n\r\n":                                  {Done, 304, false, false},
+	"HTTP/1.1 101 Switching Protocols\r\n\r\n":                                                 {Done, 101, true, false},
 	"HTTP/1.1 204\n\n": {Done, 204, false, false},
 	"HTTP/1.0 503 Busy\r\nContent-Length: 0\r\n\r\n":                         {Done, 503, true, false},
 	"HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nContent-Length: 0\r\n\r\n": {Done, 200, false, false},
@@ -57,6 +58,19 @@ func TestResponsesEndWhereTheyShouldHoweverSplit(t *testing.T) {
 		for piece := 1; piece <= len(stream)+1; piece++ {
 			if taken, got := parse(stream, piece, &memo); got != want || want.result != Invalid && taken != len(text) {
 				t.Fatalf("%q in pieces of %d: took %d, got %+v, want %+v", text, piece, taken, got, want)
+			}
+		}
+	}
+}
+
+func TestReplyToHEADEndsWithItsHeader(t *testing.T) {
+	var memo Memo
+	for _, text := range []string{ok + "Content-Length: 5\r\n\r\n", ok + "Transfer-Encoding: chunked\r\n\r\n", ok + "\r\n"} {
+		for _, bodiless := range []bool{false, true, false} { // the same header, from the memo
+			var p Parser
+			p.Reset(bodiless)
+			if n, result := p.Feed([]byte(text), &memo); n != len(text) || (result == Done) != bodiless || bodiless && p.Close {
+				t.Errorf("%q, bodiless %t: took %d, result %d, close %t", text, bodiless, n, result, p.Close)
 			}
 		}
 	}
