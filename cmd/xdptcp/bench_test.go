@@ -3,8 +3,10 @@ package main
 import (
 	"encoding/json"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -13,7 +15,7 @@ import (
 )
 
 func benchCommand(t *testing.T, h *lab.Host, mode, target string, args ...string) *process {
-	return command(t, h.Namespace, append([]string{"bench", mode, "--iface", h.Interface, "--target", target, "--connections", "4"}, args...)...)
+	return command(t, h.Namespace, append([]string{"bench", mode, "--iface", h.Interface, "--target", target, "--connections", "4", "--wait", "0"}, args...)...)
 }
 
 func TestBenchStandsOnBothSidesOfAProxy(t *testing.T) {
@@ -31,6 +33,18 @@ func TestBenchStandsOnBothSidesOfAProxy(t *testing.T) {
 	page, err := os.ReadFile(report)
 	must(t, err)
 	wantWords(t, string(page), "<svg", "Latency")
+}
+
+func TestBenchWaitsUntilTheProxyFindsItsBackend(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	startProxy(t, pair.Server, route(80, "", "check = {interval = '100ms', fall = 1, rise = 5}", at(pair.Client.IPv4, 8080))).awaitLog("down")
+	out := command(t, pair.Client.Namespace, "bench", "rr", "--iface", pair.Client.Interface, "--target", "http://me:hunter2@"+at(pair.Server.IPv4, 80),
+		"--local", netip.PrefixFrom(pair.Client.IPv4, 24).String(), "--serve-http", ":8080", "-c4", "-R100", "-d200ms", "--timeout", "1m", "--json").wantExit(0)
+	wantWords(t, out, `"requests":20,"errors":0`, `"probes":1`, `"statuses":{"200":20}`, `"--connections","4"`)
+	if strings.Contains(out, "hunter2") {
+		t.Errorf("the password is in %s", out)
+	}
 }
 
 func TestBenchSummarisesAfterAnInterrupt(t *testing.T) {
