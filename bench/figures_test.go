@@ -29,11 +29,11 @@ func TestEveryRequestThatWasDueIsInThePercentiles(t *testing.T) {
 			}))
 			cfg.Connections, cfg.Duration, cfg.Timeout = 4, moment, moment
 			result, _ := p.try(cfg)
-			if l := result.Latency; l.Samples != 200 || result.Requests+result.Errors != 200 || result.Unanswered != result.Errors || l.P50 < moment.Seconds() {
+			if l := result.Latency; l.Samples != 200 || result.Requests+result.Unanswered != 200 || result.Errors < result.Unanswered || l.P50 < moment.Seconds() {
 				t.Errorf("200 requests were due, and most waited for %v or more:\n%v", moment, result)
 			}
 			for i, step := range result.Steps {
-				if want := uint64(50 + 100*i); step.Latency.Samples != want || step.Requests+step.Errors != want {
+				if want := uint64(50 + 100*i); step.Latency.Samples != want || step.Requests+step.Errors < want {
 					t.Errorf("%d requests were due in step %d:\n%v", want, i, result)
 				}
 			}

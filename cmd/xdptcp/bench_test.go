@@ -38,7 +38,10 @@ func TestBenchStandsOnBothSidesOfAProxy(t *testing.T) {
 func TestBenchWaitsUntilTheProxyFindsItsBackend(t *testing.T) {
 	t.Parallel()
 	pair := labtest.Pair(t, lab.Options{})
-	startProxy(t, pair.Server, route(80, "", "check = {interval = '100ms', fall = 1, rise = 5}", at(pair.Client.IPv4, 8080))).awaitLog("down")
+	balancer := &proxyNode{host: pair.Server, file: filepath.Join(t.TempDir(), "xdptcp.toml")}
+	balancer.process = command(t, pair.Server.Namespace, "proxy", "--config", balancer.file)
+	balancer.write(route(80, "", "check = {interval = '100ms', timeout = '1m', fall = 1, rise = 5}", at(pair.Client.IPv4, 8080)))
+	balancer.startUntil("backend is down")
 	out := command(t, pair.Client.Namespace, "bench", "rr", "--iface", pair.Client.Interface, "--target", "http://me:hunter2@"+at(pair.Server.IPv4, 80),
 		"--local", netip.PrefixFrom(pair.Client.IPv4, 24).String(), "--serve-http", ":8080", "-c4", "-R100", "-d200ms", "--timeout", "1m", "--json").wantExit(0)
 	wantWords(t, out, `"requests":20,"errors":0`, `"probes":1`, `"statuses":{"200":20}`, `"--connections","4"`)
