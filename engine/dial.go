@@ -39,12 +39,11 @@ func (w *Worker) Dial(remote netip.AddrPort, h *Handler, opts DialOptions) (Conn
 	if err := w.shutdown.cause; err != nil {
 		return Conn{}, err
 	}
-	if w.heir {
-		return Conn{}, errNotTakenOver
-	}
 	h, remote = cmp.Or(h, &noHandler), loopbackIfUnspecified(remote)
 	key, via, err := w.route(remote, &opts)
 	switch {
+	case w.heir && (err == nil || err == link.ErrOwnAddr): // so a program can try its routes first
+		return Conn{}, errNotTakenOver
 	case err == link.ErrOwnAddr:
 		return w.dialLocally(remote, h, &opts)
 	case err != nil:
