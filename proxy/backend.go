@@ -54,6 +54,7 @@ type backend struct {
 	down    atomic.Bool
 	offered atomic.Bool    // it is in the pool's latest view
 	suspect atomic.Bool    // a dial has failed on our side
+	sweeps  atomic.Int32   // workers that have yet to close its sessions
 	shards  []backendShard // one for each worker
 
 	// Guarded by Proxy.mu.
@@ -66,7 +67,12 @@ type backend struct {
 	upSince  time.Time // zero if there is no need for slow start
 	proven   bool      // it is offered, and not merely until its first result
 	evict    bool      // its sessions are to be closed
+	sweptFor outcome   // why they last were
 	checker  *checker
+}
+
+func newBackend(pl *pool, key backendKey) *backend {
+	return &backend{pool: pl, backendKey: key, label: key.String(), shards: make([]backendShard, len(pl.turns))}
 }
 
 // listing is a backend's entry in the file.

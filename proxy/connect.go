@@ -161,7 +161,7 @@ func (r *relay) countFailure(u *setup, b *backend, err error) {
 
 func (r *relay) connected(c engine.Conn) {
 	s := r.sessionOf(c)
-	if s.phase != connecting || s.setup.withdrawn {
+	if s == nil || s.phase != connecting || s.setup.withdrawn {
 		return
 	}
 	line := appendHeader(r.scratch[:0], s.setup.sendProxy, &s.ends)

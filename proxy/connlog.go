@@ -23,6 +23,7 @@ const (
 	logEvery   = 20 * time.Millisecond
 
 	logPatience = time.Second
+	longestLine = 4 << 10
 )
 
 // record is a finished session, as the worker leaves it for the log.
@@ -178,7 +179,10 @@ func (l *connectionLog) encodeWaiting(out *bufio.Writer) (n uint64) {
 		for at, end := r.read.Load(), r.written.Load(); at != end; at++ {
 			e := r.records[at%logRecords].entry(now)
 			r.read.Store(at + 1)
-			_ = encoder.Encode(&e) // Flush reports the error
+			if out.Available() < longestLine { // a successor may be appending too, so write whole lines
+				_ = out.Flush()
+			}
+			_ = encoder.Encode(&e) // the last Flush reports the error
 			n++
 		}
 	}

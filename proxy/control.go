@@ -96,6 +96,13 @@ func (p *Proxy) SetBackendWeight(pool, backend string, weight int) error {
 }
 
 func (p *Proxy) command(poolName, name string, change func(*override)) error {
+	if err := p.override(poolName, name, change); err != nil {
+		return err
+	}
+	return p.confirm()
+}
+
+func (p *Proxy) override(poolName, name string, change func(*override)) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	pl := p.pools[poolName]

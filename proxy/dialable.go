@@ -46,7 +46,7 @@ func usersOf(c *config.Config) map[string][]*config.Frontend {
 // that the node's withdrawal would only move to the others.
 func isFault(err error) bool {
 	full := errors.Is(err, syscall.ENOBUFS) && !errors.Is(err, syscall.EMFILE)
-	return err != nil && !full && !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, net.ErrClosed)
+	return err != nil && !full && !awaitsTakeover(err) && !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, net.ErrClosed)
 }
 
 // runTrials returns nil if the engine is stopping.
@@ -56,7 +56,7 @@ func (p *Proxy) runTrials(trials []trial) []trial {
 		if !p.onWorker(w, time.Minute, func() {
 			for i := range batch {
 				var c engine.Conn
-				if c, batch[i].fault = dial(w, batch[i].to, nil, batch[i].locals, 0); !isFault(batch[i].fault) {
+				if c, batch[i].fault = dial(w, batch[i].to, &trialHandler, batch[i].locals, 0); !isFault(batch[i].fault) {
 					batch[i].fault = nil
 				}
 				_ = c.Abort() // the zero Conn takes that too

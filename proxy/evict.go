@@ -26,7 +26,12 @@ func (pl *pool) evictions() map[*backend]outcome {
 }
 
 // closeSessions comes after the view without the victims, so that no session escapes.
+// The caller holds mu.
 func (p *Proxy) closeSessions(victims map[*backend]outcome) {
+	for b, why := range victims {
+		b.sweptFor = why
+		b.sweeps.Add(int32(len(p.relays)))
+	}
 	for _, r := range p.relays {
 		_ = r.worker.Do(func() { r.closeSessions(victims, r.freeSessions.blocks, r.worker.Now()) }) // a stopping engine closes all
 	}
@@ -52,5 +57,9 @@ func (r *relay) closeSessions(victims map[*backend]outcome, blocks [][]session, 
 	}
 	if n < len(blocks) {
 		_ = r.worker.Do(func() { r.closeSessions(victims, blocks[n:], asOf) })
+		return
+	}
+	for b := range victims {
+		b.sweeps.Add(-1)
 	}
 }

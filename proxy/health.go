@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -89,8 +90,24 @@ func (p *Proxy) arrangeCheck(b *backend) {
 	}
 	k := &checker{proxy: p, backend: b, check: settings, prober: p.probers[rand.IntN(len(p.probers))]}
 	k.ctx, k.stop = context.WithCancel(p.ctx)
+	if b.checker, k.timer = k, time.AfterFunc(math.MaxInt64, k.probe); p.started {
+		k.begin(0)
+	}
+}
+
+// begin plans the first probe. The caller holds mu.
+func (k *checker) begin(soonest time.Duration) {
+	p := k.proxy
 	p.nextFirstProbe = time.Now().Add(max(time.Until(p.nextFirstProbe), 0) + firstProbeGap)
-	b.checker, k.timer = k, time.AfterFunc(time.Until(p.nextFirstProbe)%settings.Interval, k.probe)
+	k.timer.Reset(max(time.Until(p.nextFirstProbe)%k.check.Interval, soonest))
+}
+
+// due returns how soon a predecessor would have probed again.
+func (k *checker) due() time.Duration {
+	if b := k.backend; b.last != nil && (b.judged || !b.starting.IsZero()) {
+		return k.pause() - time.Since(b.last.Time)
+	}
+	return 0
 }
 
 func (k *checker) probe() {
@@ -105,7 +122,7 @@ func (k *checker) probe() {
 	locals, turn := b.pool.settings.LocalAddresses, k.probes
 	p.mu.Unlock()
 
-	began, reached := time.Now(), false
+	began, reached, standstills := time.Now(), false, p.standstills.Load()
 	ctx, cancel := context.WithTimeoutCause(k.ctx, k.check.Timeout, errCheckTimeout)
 	defer cancel()
 	probe.Dial = func(to netip.AddrPort) (check.Conn, error) {
@@ -118,7 +135,7 @@ func (k *checker) probe() {
 	if err != nil {
 		result.Detail = err.Error()
 	}
-	switch changed := k.count(result, err, reached); {
+	switch changed := k.count(result, err, reached, p.stoodStill(standstills)); {
 	case changed && err != nil:
 		p.log.Warn("backend is down", "pool", b.pool.name, "backend", b.label, "reason", err)
 	case changed:
@@ -127,7 +144,7 @@ func (k *checker) probe() {
 }
 
 // count reports whether the result has changed the state, and plans the next probe.
-func (k *checker) count(result *CheckResult, err error, reached bool) (changed bool) {
+func (k *checker) count(result *CheckResult, err error, reached, stoodStill bool) (changed bool) {
 	p, b := k.proxy, k.backend
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -135,6 +152,9 @@ func (k *checker) count(result *CheckResult, err error, reached bool) (changed b
 		return false
 	}
 	defer func() { k.timer.Reset(k.pause()) }()
+	if err != nil && stoodStill { // the wait was of our own making
+		return false
+	}
 	if _, own := errors.AsType[ownError](err); own {
 		b.suspect.Store(true)
 		if failureOf(err) == noLocalResources { // our own shortage says nothing of the backend

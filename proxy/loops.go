@@ -70,9 +70,9 @@ func isOwn(w *engine.Worker, addr netip.AddrPort) bool {
 	if addr.Addr().IsLoopback() {
 		return true
 	}
-	c, err := w.Dial(addr, nil, engine.DialOptions{Local: netip.AddrPortFrom(addr.Addr(), 0)})
+	c, err := w.Dial(addr, &trialHandler, engine.DialOptions{Local: netip.AddrPortFrom(addr.Addr(), 0)})
 	_ = c.Abort() // the zero Conn takes that too
-	return err == nil
+	return err == nil || awaitsTakeover(err)
 }
 
 // loops returns the hops that lead back to their own pool, through one frontend or several.

@@ -161,7 +161,8 @@ func (p *Proxy) refreshNames() time.Duration {
 	p.reloadMu.Lock()
 	defer p.reloadMu.Unlock()
 	p.tryAgain()
-	wait, changed := time.Second, false
+	wait, changed := time.Second, p.unsurveyed
+	p.unsurveyed = false
 	answers := p.resolve(p.config, false)
 	for host, interval := range intervals(p.config) {
 		a := answers[host]

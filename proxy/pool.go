@@ -25,6 +25,10 @@ type pool struct {
 	stale     bool                // the view may be out of date
 }
 
+func newPool(name string, workers int) *pool {
+	return &pool{name: name, turns: make([]turn, workers), backends: map[backendKey]*backend{}, overrides: map[string]override{}}
+}
+
 // arrangePools brings the pools in line with the configuration and the answers for its names.
 func (p *Proxy) arrangePools() {
 	for _, pl := range p.pools {
@@ -32,9 +36,7 @@ func (p *Proxy) arrangePools() {
 	}
 	for _, settings := range p.config.Pools {
 		if p.pools[settings.Name] == nil {
-			p.pools[settings.Name] = &pool{
-				name: settings.Name, turns: make([]turn, len(p.relays)), backends: map[backendKey]*backend{}, overrides: map[string]override{},
-			}
+			p.pools[settings.Name] = newPool(settings.Name, len(p.relays))
 		}
 		p.pools[settings.Name].settings = settings
 	}
@@ -51,7 +53,7 @@ func (p *Proxy) arrangeBackends(pl *pool) {
 	for key, entry := range wanted {
 		b := pl.backends[key]
 		if b == nil {
-			b = &backend{pool: pl, backendKey: key, label: key.String(), shards: make([]backendShard, len(p.relays))}
+			b = newBackend(pl, key)
 			pl.backends[key] = b
 		}
 		if b.listed {

@@ -42,6 +42,7 @@ func newProber(w *engine.Worker, draining *atomic.Bool) *prober {
 		_ = c.Abort()
 	}
 	p.handler = engine.Handler{
+		Name:   probesName,
 		OnOpen: func(c engine.Conn) { p.conns[c].open() },
 		OnData: func(c engine.Conn, data []byte) int {
 			if !p.conns[c].receive(data) {

@@ -29,6 +29,10 @@ type Options struct {
 
 	// Congestion is for the frontends and pools that name no algorithm.
 	Congestion engine.Congestion
+
+	// Takeover has Start take over from a running proxy, if the engine has found one,
+	// and lets the next take over from this one.
+	Takeover *Takeover
 }
 
 // Proxy is a running load balancer. Its methods are safe for concurrent use, and
@@ -48,8 +52,11 @@ type Proxy struct {
 	keeping  sync.WaitGroup
 	draining atomic.Bool // the engine has begun to shut down
 
-	reloadMu  sync.Mutex // held while names resolve and listeners open
-	listeners map[netip.AddrPort]*listener
+	standstills atomic.Uint64 // odd while the workers are held for a successor
+
+	reloadMu   sync.Mutex // held while names resolve and listeners open
+	listeners  map[netip.AddrPort]*listener
+	unsurveyed bool // some answers are a predecessor's
 
 	mu        sync.Mutex
 	config    *config.Config
@@ -59,6 +66,7 @@ type Proxy struct {
 	looping   map[hop]bool
 	trusts    map[config.Trust]*check.Trust
 
+	started        bool // no backend is probed until then
 	nextFirstProbe time.Time
 }
 
@@ -79,6 +87,9 @@ func Start(e *engine.Engine, cfg *Config, opts Options) (*Proxy, error) {
 	err := p.Reload(cfg)
 	if err == nil {
 		err = p.registerMetrics()
+	}
+	if err == nil {
+		err = p.takeOver()
 	}
 	if err != nil {
 		p.Close()

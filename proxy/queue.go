@@ -1,7 +1,9 @@
 package proxy
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -18,12 +20,16 @@ type queue struct {
 	mu         sync.Mutex
 	head, tail *waiter
 	turn       turn
+	rejoining  []*waiter // a predecessor's, in no order yet
+
+	front, back int64 // the lowest and the highest ticket so far
 }
 
 // waiter is a session's place in a queue. It is guarded by the queue's lock.
 type waiter struct {
 	previous, next *waiter
 	waiting        bool
+	ticket         int64 // rises along the queue; written only by the session's worker
 	conn           engine.Conn
 	client         netip.Addr
 	grant          grant
@@ -39,11 +45,45 @@ func (g grant) member() *member { return g.view.candidate(int(g.first), int(g.at
 
 // join reports whether there was room. A client that has had its turn goes in front.
 func (q *queue) join(w *waiter, limit int, inFront bool) bool {
-	q.mu.Lock()
+	q.lock()
 	defer q.mu.Unlock()
 	switch {
-	case int(q.length.Load()) >= limit && !inFront:
+	case inFront:
+		q.front--
+		w.ticket = q.front
+	case int(q.length.Load()) >= limit:
 		return false
+	default:
+		q.back++
+		w.ticket = q.back
+	}
+	q.link(w, inFront)
+	q.length.Add(1)
+	return true
+}
+
+// rejoin takes a waiter that has its ticket already.
+func (q *queue) rejoin(w *waiter) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.rejoining, q.front, q.back = append(q.rejoining, w), min(q.front, w.ticket), max(q.back, w.ticket)
+	q.length.Add(1)
+}
+
+// lock also lines up those that have rejoined, who all come before anything else happens.
+func (q *queue) lock() {
+	if q.mu.Lock(); q.rejoining == nil {
+		return
+	}
+	slices.SortFunc(q.rejoining, func(a, b *waiter) int { return cmp.Compare(a.ticket, b.ticket) })
+	for _, w := range q.rejoining {
+		q.link(w, false)
+	}
+	q.rejoining = nil
+}
+
+func (q *queue) link(w *waiter, inFront bool) {
+	switch {
 	case q.head == nil:
 		q.head, q.tail = w, w
 	case inFront:
@@ -52,8 +92,6 @@ func (q *queue) join(w *waiter, limit int, inFront bool) bool {
 		w.previous, q.tail.next, q.tail = q.tail, w, w
 	}
 	w.waiting = true
-	q.length.Add(1)
-	return true
 }
 
 func (q *queue) unlink(w *waiter) {
@@ -73,7 +111,7 @@ func (q *queue) unlink(w *waiter) {
 
 // leave returns the place that w has been given, which is the caller's from now on.
 func (q *queue) leave(w *waiter) (g grant) {
-	q.mu.Lock()
+	q.lock()
 	defer q.mu.Unlock()
 	if w.waiting {
 		q.unlink(w)
@@ -89,7 +127,7 @@ func (pl *pool) serveQueue() {
 	if q.length.Load() == 0 {
 		return
 	}
-	q.mu.Lock()
+	q.lock()
 	defer q.mu.Unlock()
 	for w := q.head; w != nil; w = q.head {
 		if v := pl.view.Load(); len(v.members) > 0 && !q.reserveFor(w, v) {

@@ -26,6 +26,7 @@ type relay struct {
 	sessions engine.Store[*session]
 	options  engine.Options
 	backends engine.Handler
+	codec    codec // during a takeover
 
 	freeSessions freeList[session]
 	freeSetups   freeList[setup]
@@ -56,6 +57,7 @@ func (r *relay) sessionOf(c engine.Conn) *session { return *r.sessions.Of(c) }
 // handler has what both sides do alike.
 func (r *relay) handler(at side) engine.Handler {
 	return engine.Handler{
+		Name:        [...]string{client: clientsName, server: backendsName}[at],
 		Options:     r.options,
 		OnData:      func(c engine.Conn, data []byte) int { return r.forward(r.sessionOf(c), at, data) },
 		OnWritable:  func(c engine.Conn) { r.writable(r.sessionOf(c), at) },
@@ -64,6 +66,11 @@ func (r *relay) handler(at side) engine.Handler {
 		OnFail:      func(c engine.Conn, err error) { r.failed(r.sessionOf(c), c, at, err) },
 		OnTimer:     func(c engine.Conn) { r.timeOut(r.sessionOf(c)) },
 		OnClose:     func(c engine.Conn, err error) { r.closed(r.sessionOf(c), c, at, err) },
+		OnWake:      func(c engine.Conn) { r.dequeue(r.sessionOf(c)) },
+		OnSave:      func(c engine.Conn, out *engine.StateWriter) { r.saveSession(c, at, out) },
+		OnRestore: func(c engine.Conn, in *engine.StateReader) error {
+			return r.restoreSession(c, at, in.Bytes(), in.Conn())
+		},
 	}
 }
 
@@ -85,7 +92,6 @@ func (r *relay) clientHandler(l *listener) *engine.Handler {
 		return engine.Refuse
 	}
 	h.OnOpen = func(c engine.Conn) { r.accept(l.owners.Load(), c) }
-	h.OnWake = func(c engine.Conn) { r.dequeue(r.sessionOf(c)) }
 	return &h
 }
 

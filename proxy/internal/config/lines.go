@@ -28,7 +28,7 @@ func (p keyPath) key(name string) keyPath {
 func (p keyPath) item(i int) keyPath { return p + keyPath("["+strconv.Itoa(i+1)+"]") }
 
 // maxDepth is deeper than any key of the format.
-const maxDepth = 8 + 2*maxNesting
+const maxDepth = 8 + 2*MaxNesting
 
 // lineIndex finds the line of each value, which the decoder does not keep.
 type lineIndex struct {

@@ -31,7 +31,8 @@ type Condition struct {
 	Unless []Condition
 }
 
-const maxNesting = 8
+// MaxNesting is how deep conditions may lie within each other.
+const MaxNesting = 8
 
 var (
 	conditionKeys = []string{
@@ -84,8 +85,8 @@ func (r *reader) readCondition(n node, depth int) (c Condition) {
 	c.Suffixes = texts(n.get("server_name_suffix"), lowered(suffixPattern, `give the end of a name, such as ".example"`))
 	c.Regexps = texts(n.get("server_name_regex"), func(text string) (*regexp.Regexp, error) { return parseRegexp("(?i)" + text) })
 	list(n.get("unless"), &c.Unless, func(item node) Condition {
-		if depth == maxNesting {
-			item.fail("nested more than %d deep: use several rules", maxNesting)
+		if depth == MaxNesting {
+			item.fail("nested more than %d deep: use several rules", MaxNesting)
 			return Condition{}
 		}
 		item.table(`{ client = "192.0.2.0/24" }`)

@@ -48,6 +48,20 @@ func (p *Parser) Feed(data []byte) (int, Result) {
 	return len(data), result
 }
 
+// Progress returns the start of what has been fed, and how much that was in all.
+func (p *Parser) Progress() (kept []byte, seen int) { return p.kept[:min(p.seen, MaxLen)], p.seen }
+
+// Resume brings a new parser to another's Progress.
+func (p *Parser) Resume(kept []byte, seen int) Result {
+	if len(kept) != min(seen, MaxLen) {
+		return Invalid
+	}
+	p.seen = seen
+	copy(p.kept[:], kept)
+	_, result := p.Feed(nil)
+	return result
+}
+
 func startsLike(b []byte, prefix string) bool {
 	n := min(len(b), len(prefix))
 	return string(b[:n]) == prefix[:n]
