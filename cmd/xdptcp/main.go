@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/relaunch"
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/status"
 )
 
@@ -38,6 +39,7 @@ func newRootCommand() *cobra.Command {
 		newDoctorCommand(),
 		newStatusCommand(),
 		newBackendCommand(),
+		newUpgradeCommand(),
 		newConnsCommand(),
 		newCaptureCommand(),
 		newVersionCommand(),
@@ -59,6 +61,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 		return 0
 	}
 	line := status.Printable(strings.Join(strings.Fields(err.Error()), " "))
+	relaunch.Fail(line)
 	if _, wrongUsage := errors.AsType[usageError](err); began && !wrongUsage {
 		fmt.Fprintf(stderr, "xdptcp: %s\n", line)
 		return exitFailure

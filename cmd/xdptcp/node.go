@@ -3,10 +3,12 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"os"
 	"os/signal"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -15,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/spf13/cobra"
 
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/relaunch"
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/systemd"
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/telemetry"
 	"github.com/xdptcp/xdptcp/engine"
@@ -41,6 +44,9 @@ type node struct {
 	serving   atomic.Bool
 	readyIf   atomic.Pointer[func() error]
 	signals   chan os.Signal
+
+	upgrader      *upgrader // nil unless the command has --takeover
+	nameSuccessor sync.Once
 }
 
 // start opens the engine and the metrics server. The caller must call close.
@@ -52,6 +58,13 @@ func (f *engineFlags) start(cmd *cobra.Command) (*node, error) {
 	n.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), readBuild().metric())
 	cfg := f.config
 	cfg.Logger, cfg.Metrics = n.log, n.registry
+
+	if cfg.Takeover.Program != "" {
+		if on, relaunched := relaunch.Subject(); relaunched && on != cfg.Interface {
+			return nil, fmt.Errorf("the first interface cannot change from %s in an upgrade: restore it, or restart", on)
+		}
+		n.upgrader = &upgrader{node: n, self: relaunch.Self(cfg.Interface)}
+	}
 
 	limitGarbage()
 	signal.Notify(n.signals, syscall.SIGINT, syscall.SIGTERM)
@@ -130,7 +143,17 @@ func (n *node) showPage(page http.Handler) {
 
 // ready tells /readyz and systemd that the listeners are open. It also ends a reload.
 func (n *node) ready() {
-	if reloaded := n.serving.Swap(true); reloaded || n.engine.Ready() == nil {
+	reloaded := n.serving.Swap(true)
+	if n.telemetry != nil {
+		n.telemetry.Serve()
+	}
+	if !reloaded && n.upgrader != nil {
+		n.upgrader.offer()
+	}
+	if relaunch.Succeed(readBuild().Version) { // systemd listens only to the predecessor so far
+		return
+	}
+	if reloaded || n.engine.Ready() == nil {
 		n.notify(systemd.Ready)
 		return
 	}
@@ -188,7 +211,10 @@ func (n *node) shutdown(grace time.Duration) error {
 
 // close releases everything, and may follow shutdown.
 func (n *node) close() {
-	n.engine.Close()
+	if n.engine.Close(); n.upgrader != nil {
+		n.upgrader.busy.Lock() // a new process that is under way must not outlive a stop, or be left stopped
+		defer n.upgrader.busy.Unlock()
+	}
 	if n.telemetry != nil {
 		n.telemetry.Close()
 	}

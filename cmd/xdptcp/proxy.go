@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/systemd"
+	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/internal/host"
 	"github.com/xdptcp/xdptcp/proxy"
 )
@@ -30,8 +32,8 @@ func newProxyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "proxy --iface IF --listen ADDR --backend ADDR... | --config FILE [--check]",
 		Short: "Balance TCP connections over backends",
-		Long: "Relay clients to backends, with health checks and retries. SIGHUP reloads the file and\n" +
-			"SIGTERM drains. Flags take precedence over the file's top-level keys of the same name.",
+		Long: "Relay clients to backends, with health checks and retries. SIGHUP reloads the file,\n" +
+			"SIGUSR2 upgrades and SIGTERM drains. Flags take precedence over the file's top-level keys.",
 		Example: "  xdptcp proxy --iface eth0 --listen :80 --backend 192.0.2.10:8080 --backend 192.0.2.11:8080\n" +
 			"  xdptcp proxy --config /etc/xdptcp/xdptcp.toml --check",
 		Args:                  cobra.NoArgs,
@@ -43,6 +45,7 @@ func newProxyCommand() *cobra.Command {
 	flags.StringArrayVar(&f.backends, "backend", nil, "relay to `ADDR`, a host and port; may be repeated")
 	flags.StringVar(&f.file, "config", "", "read frontends and pools from the TOML `FILE`")
 	flags.BoolVar(&f.checkOnly, "check", false, "only validate the configuration, which needs no privileges")
+	f.registerTakeover(cmd)
 	f.register(cmd)
 	return cmd
 }
@@ -106,16 +109,20 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 		fmt.Fprintln(cmd.OutOrStdout(), "the configuration is valid")
 		return nil
 	}
+	reloads := new(atomic.Uint64)
+	f.config.Takeover.Save = func(s *engine.StateWriter) error { s.Uint(reloads.Load()); return nil }
+	f.config.Takeover.Restore = func(s *engine.StateReader) error { reloads.Store(s.Uint()); return nil }
+	takeover := proxy.NewTakeover(&f.config.Takeover)
 	n, err := f.start(cmd)
 	if err != nil {
 		return err
 	}
 	defer n.close()
-	p, err := proxy.Start(n.engine, cfg, proxy.Options{Logger: n.log, Metrics: n.registry, Congestion: f.congestion})
+	p, err := proxy.Start(n.engine, cfg, proxy.Options{Logger: n.log, Metrics: n.registry, Congestion: f.congestion, Takeover: takeover})
 	if err != nil {
 		return err
 	}
-	r := newReloader(n, p, cfg.Process(), f.load)
+	r := newReloader(n, p, cfg.Process(), f.load, reloads)
 	n.readyOnlyIf(p.Ready)
 	defer expose(n, p)()
 	for n.ready(); n.stopping.Err() == nil; {
@@ -124,6 +131,9 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 			r.reload()
 		case <-n.stopping.Done():
 		}
+	}
+	if len(hangUps) > 0 && n.successor() != nil {
+		r.reload()
 	}
 	// Routers and load balancers in front need time to notice /readyz.
 	select {
@@ -143,28 +153,35 @@ type reloader struct {
 	process   proxy.Process
 	load      func() (*proxy.Config, error)
 	succeeded prometheus.Gauge
-	count     prometheus.Counter
+	count     *atomic.Uint64
 }
 
-func newReloader(n *node, p *proxy.Proxy, process proxy.Process, load func() (*proxy.Config, error)) *reloader {
+func newReloader(n *node, p *proxy.Proxy, process proxy.Process, load func() (*proxy.Config, error), count *atomic.Uint64) *reloader {
 	r := &reloader{
-		node: n, proxy: p, process: process, load: load,
+		node: n, proxy: p, process: process, load: load, count: count,
 		succeeded: prometheus.NewGauge(prometheus.GaugeOpts{
 			Name: "xdptcp_proxy_last_reload_successful", Help: "Whether the configuration in force is the last one tried.",
 		}),
-		count: prometheus.NewCounter(prometheus.CounterOpts{
-			Name: "xdptcp_proxy_reloads_total", Help: "Reloads tried.",
-		}),
 	}
 	r.succeeded.Set(1)
-	n.registry.MustRegister(r.succeeded, r.count)
+	n.registry.MustRegister(r.succeeded, prometheus.NewCounterFunc(
+		prometheus.CounterOpts{Name: "xdptcp_proxy_reloads_total", Help: "Reloads tried."}, func() float64 { return float64(count.Load()) }))
 	return r
 }
 
 func (r *reloader) reload() {
+	// A successor that is on its way may have read the file before it changed.
+	r.node.upgrader.busy.Lock()
+	defer r.node.upgrader.busy.Unlock()
+	if by := r.node.successor(); by != nil {
+		if by.PID != 0 {
+			_ = syscall.Kill(by.PID, syscall.SIGHUP) // it is this user's or root's
+		}
+		return
+	}
 	r.node.notify(systemd.Reloading)
 	defer r.node.ready()
-	defer r.count.Inc()
+	defer r.count.Add(1)
 	if err := r.try(); err != nil {
 		r.succeeded.Set(0)
 		r.node.log.Error("reload rejected: the running configuration stays", "error", err)
@@ -181,7 +198,7 @@ func (r *reloader) try() error {
 	}
 	next := cfg.Process()
 	if !slices.Equal(next.Interfaces, r.process.Interfaces) || next.CPUs != r.process.CPUs || next.Metrics != r.process.Metrics {
-		return errors.New("interfaces, cpus and metrics cannot change while running: restore them, or restart")
+		return errors.New("interfaces, cpus and metrics cannot change while running: restore them, or restart (xdptcp upgrade can change the last two)")
 	}
 	if next.ZeroCopy != r.process.ZeroCopy || next.ListenOnAll != r.process.ListenOnAll {
 		return errors.New("zero_copy and listen_on_all cannot change while running: restore them, or restart")

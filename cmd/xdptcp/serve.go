@@ -76,7 +76,7 @@ func serve(cmd *cobra.Command, shared *engineFlags, services []*serviceFlag) err
 			n.log.Info("listening", "service", s.name, "address", server.Addr().String())
 		}
 	}
-	if err := n.takeOver(); err != nil {
+	if err := n.engine.TakeOver(); err != nil {
 		return err
 	}
 	n.ready()

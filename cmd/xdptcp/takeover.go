@@ -10,20 +10,11 @@ import (
 )
 
 // registerTakeover lets later runs of the same command take over from this one. The
-// command sets the hooks of f.config.Takeover, and calls node.takeOver.
+// command sets the hooks of f.config.Takeover, and takes over before node.ready.
 func (f *engineFlags) registerTakeover(cmd *cobra.Command) {
 	f.config.Takeover.Program = "xdptcp " + cmd.Name()
 	cmd.Flags().BoolVar(&f.config.Takeover.Inherit, "takeover", false,
 		"take the connections over from the "+cmd.Name()+" that runs on the interface, if there is one")
-}
-
-// takeOver comes between opening the listeners and ready.
-func (n *node) takeOver() error {
-	err := n.engine.TakeOver()
-	if err == nil && n.telemetry != nil {
-		n.telemetry.Serve()
-	}
-	return err
 }
 
 // successor returns nil unless another process has taken over.
@@ -37,7 +28,7 @@ func (n *node) successor() *engine.TakenOverError {
 func (n *node) leaveToSuccessor() bool {
 	by := n.successor()
 	if by != nil && by.PID != 0 {
-		n.notify(systemd.MainProcess(by.PID))
+		n.nameSuccessor.Do(func() { n.notify(systemd.MainProcess(by.PID)) })
 	}
 	return by != nil
 }

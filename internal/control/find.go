@@ -44,6 +44,22 @@ func Find() (name string, err error) {
 	return engines[0], nil
 }
 
+// DialProcess finds the engine of a process in the calling thread's network namespace.
+func DialProcess(pid int) (*Client, error) {
+	failure := fmt.Errorf("process %d has no engine that can be inspected in this network namespace", pid)
+	for _, name := range inspectable() {
+		switch c, err := Dial(name); {
+		case err != nil:
+			failure = err
+		case c.PID == pid:
+			return c, nil
+		default:
+			c.Close()
+		}
+	}
+	return nil, failure
+}
+
 func overviewOn(name string) (overview *Overview, pid int, err error) {
 	c, err := Dial(name)
 	if err != nil {

@@ -1,0 +1,187 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/relaunch"
+	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/status"
+	"github.com/xdptcp/xdptcp/internal/control"
+)
+
+// upgradeTopic is asked by the next release, so it never changes.
+const upgradeTopic control.Topic[struct{}, upgraded] = "upgrade"
+
+type upgraded struct {
+	PID      int
+	From, To string // the versions
+}
+
+const (
+	// Together these are less than the time that a caller waits for an answer.
+	upgradeWithin = 24 * time.Second
+	settleWithin  = 2 * time.Second // for word of a takeover that is complete
+
+	exitWithin = 5 * time.Second
+)
+
+func newUpgradeCommand() *cobra.Command {
+	var (
+		iface string
+		pid   int
+	)
+	cmd := &cobra.Command{
+		Use:   "upgrade",
+		Short: "Move a running proxy's connections to the binary that is now installed",
+		Long: "Have a running proxy or serve start the binary that is now at its own path, with the same\n" +
+			"arguments, and hand all connections over to it. The file is read again. If anything fails,\n" +
+			"the running process goes on. SIGUSR2 does the same, and reports only to the log.",
+		Example: "  xdptcp upgrade\n  xdptcp upgrade --pid \"$(systemctl show --value -p MainPID xdptcp)\"",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			client, err := dialToUpgrade(iface, pid)
+			if err != nil {
+				return err
+			}
+			defer client.Close()
+			done, err := askForUpgrade(client)
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), status.Printable(
+				fmt.Sprintf("process %d (%s) has taken over from process %d (%s)", done.PID, done.To, client.PID, done.From)))
+			return err
+		},
+	}
+	addEngineFlag(cmd, &iface)
+	cmd.Flags().Var(value(&pid, "PID", "", parseCount), "pid", "the engine's process, in place of --iface")
+	cmd.MarkFlagsMutuallyExclusive("iface", "pid")
+	return cmd
+}
+
+func dialToUpgrade(iface string, pid int) (*control.Client, error) {
+	if pid != 0 {
+		c, err := control.DialProcess(pid)
+		if err != nil {
+			return nil, fmt.Errorf("%w: if it runs with --no-inspection, send it SIGUSR2", err)
+		}
+		return c, nil
+	}
+	if err := findEngine(&iface); err != nil {
+		return nil, err
+	}
+	return control.Dial(iface)
+}
+
+// askForUpgrade also waits for the old process's end, so that the next command finds only the new one.
+func askForUpgrade(client *control.Client) (upgraded, error) {
+	old, err := unix.PidfdOpen(client.PID, 0)
+	if err != nil { // it is in another PID namespace
+		old = -1
+	}
+	defer unix.Close(old)
+	done, err := upgradeTopic.Ask(client, struct{}{})
+	switch {
+	case errors.Is(err, control.ErrEarlierVersion):
+		err = fmt.Errorf("process %d is of a release from before upgrades, and keeps running: a restart is needed, which ends its connections", client.PID)
+	case errors.Is(err, control.ErrNotAnswered):
+		err = fmt.Errorf("process %d is still starting, or is neither proxy nor serve: try again, or restart it", client.PID)
+	case err == nil && old >= 0:
+		for end := time.Now().Add(exitWithin); time.Now().Before(end); {
+			if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(old), Events: unix.POLLIN}}, int(time.Until(end).Milliseconds())+1); n > 0 {
+				break
+			}
+		}
+	}
+	return done, err
+}
+
+// upgrader starts a node's successor.
+type upgrader struct {
+	*node
+	self relaunch.Command
+	busy sync.Mutex // with an upgrade or a reload
+}
+
+// offer answers xdptcp upgrade and SIGUSR2 until the engine stops.
+func (u *upgrader) offer() {
+	stop := upgradeTopic.Handle(func(control.Caller, struct{}) (upgraded, error) { return u.upgrade() })
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGUSR2)
+	go func() {
+		defer stop()
+		for {
+			select {
+			case <-signals:
+				_, _ = u.upgrade() // it is logged
+			case <-u.engine.Done():
+				return
+			}
+		}
+	}()
+}
+
+func (u *upgrader) upgrade() (upgraded, error) {
+	u.busy.Lock()
+	defer u.busy.Unlock()
+	if u.stopping.Err() != nil || u.engine.Err() != nil {
+		return upgraded{}, fmt.Errorf("process %d is stopping or has been upgraded already: see xdptcp status", os.Getpid())
+	}
+	u.log.Info("upgrading")
+	next, err := u.self.Start()
+	if err == nil {
+		err = u.await(next)
+	}
+	switch {
+	case err == nil:
+		return upgraded{PID: next.Pid, From: readBuild().Version, To: next.Version}, nil
+	case u.engine.Err() != nil:
+		u.log.Error("the upgrade has failed", "cause", err)
+		return upgraded{}, err
+	}
+	u.log.Error("the upgrade has failed: still serving", "cause", err)
+	return upgraded{}, fmt.Errorf("process %d goes on serving: %w", os.Getpid(), err)
+}
+
+// await returns once the new process serves or is gone.
+func (u *upgrader) await(next *relaunch.Process) (err error) {
+	reported := false
+	select {
+	case <-next.Reported:
+		reported, err = true, next.Err
+	case <-time.After(upgradeWithin):
+		err = fmt.Errorf("the new process was not ready within %v: see the log", upgradeWithin)
+	case <-u.stopping.Done():
+		err = errors.New("a stop came first")
+	}
+	// One that has only just taken over has the connections, and must not be killed.
+	if !reported && u.successor() == nil {
+		_ = next.Signal(syscall.SIGSTOP)
+	}
+	if !reported || err == nil {
+		for end := time.Now().Add(settleWithin); u.engine.Err() == nil && time.Now().Before(end); {
+			time.Sleep(time.Millisecond)
+		}
+	}
+	if by := u.successor(); by == nil || by.PID != next.Pid {
+		next.End()
+		return cmp.Or(err, errors.New("the new process has started without taking over: restart instead"))
+	}
+	_ = next.Signal(syscall.SIGCONT)
+	u.leaveToSuccessor()
+	select {
+	case <-next.Reported:
+		return next.Err
+	case <-time.After(settleWithin):
+		return errors.New("the new process has taken over, but is not ready: see the log")
+	}
+}
