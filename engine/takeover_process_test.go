@@ -225,6 +225,9 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 		"binding anew": {"steered", "bound"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if testing.Short() {
+				t.Skip("it starts a process for each failure")
+			}
 			r := newRelays(t)
 			role := r.role
 			role.Patience, role.BindAnew = 250*time.Millisecond, name != "moving"
@@ -233,9 +236,6 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			}
 			old := r.serve(role)
 			r.startTraffic()
-			if testing.Short() {
-				steps = steps[len(steps)-1:]
-			}
 			failures := 0
 			for _, role.Step = range steps {
 				for _, role.Signal = range []syscall.Signal{syscall.SIGKILL, syscall.SIGSTOP} {

@@ -100,7 +100,11 @@ func newTraffic(t *testing.T) *traffic {
 
 // add starts a bulk transfer, a dialogue and a churn.
 func (tr *traffic) add(dial func(context.Context, string, string) (net.Conn, error), address string) {
-	for _, kind := range []struct{ size, rounds int }{{256 << 10, 1 << 30}, {100, 1 << 30}, {3000, 1}} {
+	bulk := 256 << 10
+	if testing.Short() {
+		bulk /= 16
+	}
+	for _, kind := range []struct{ size, rounds int }{{bulk, 1 << 30}, {100, 1 << 30}, {3000, 1}} {
 		rounds := new(atomic.Int64)
 		tr.rounds = append(tr.rounds, rounds)
 		tr.running.Go(func() {

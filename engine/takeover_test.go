@@ -13,6 +13,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -146,17 +147,17 @@ func TestTimersWakesAndHalfAMessageMove(t *testing.T) {
 		},
 	}
 	first, second := lines, lines
-	var savedAt time.Duration
+	var savedAt atomic.Int64
 	first.OnSave = func(c engine.Conn, state *engine.StateWriter) {
-		savedAt = c.Worker().Now()
+		savedAt.Store(int64(c.Worker().Now()))
 		state.Int(-5)
 		state.Bytes([]byte("text"))
 		state.Uint(1) // which the successor does not know
 		_ = c.Wake()  // as another goroutine might
 	}
 	second.OnRestore = func(c engine.Conn, state *engine.StateReader) error {
-		if n, text := state.Int(), state.Bytes(); n != -5 || string(text) != "text" || c.Worker().Now() < savedAt {
-			t.Errorf("restored %d and %q at %v, which were saved at %v", n, text, c.Worker().Now(), savedAt)
+		if n, text := state.Int(), state.Bytes(); n != -5 || string(text) != "text" || int64(c.Worker().Now()) < savedAt.Load() {
+			t.Errorf("restored %d and %q at %v, which were saved at %v", n, text, c.Worker().Now(), time.Duration(savedAt.Load()))
 		}
 		return nil
 	}

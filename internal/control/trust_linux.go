@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 )
 
 // CheckCaller returns the process that has called, and whether it is root's or this user's.
@@ -18,14 +19,16 @@ func CheckCaller(c *net.UnixConn) (pid int, allowed bool) {
 // IsUnverified reports whether Dial has found only a process that it cannot trust.
 func IsUnverified(err error) bool { return errors.Is(err, errUnverified) }
 
-// DialEngine calls a socket whose name has the prefix, and whose process is root's,
-// this user's or the holder of the interface's XDP link. It returns nil if there is none.
+// DialEngine calls the last socket whose name has the prefix, and whose process is
+// root's, this user's or the holder of the interface's XDP link.
+// It returns nil if there is none.
 func DialEngine(prefix string, ifindex int) (c *net.UnixConn, pid int, err error) {
 	addresses, err := listening(prefix)
 	if err != nil {
 		return nil, 0, fmt.Errorf("cannot list the local sockets: mount /proc: %w", err)
 	}
-	for _, address := range addresses {
+	slices.Sort(addresses)
+	for _, address := range slices.Backward(addresses) {
 		c, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: address})
 		if err != nil {
 			continue

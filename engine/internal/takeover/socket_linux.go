@@ -28,7 +28,9 @@ func closeAll(fds []int) {
 
 // Listen opens the door, in the network namespace of the calling thread.
 func (d Door) Listen() (*Listener, error) {
-	socket, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: d.prefix() + rand.Text()})
+	// The latest sorts last, as an engine's door stays open until it has learnt of its end.
+	name := fmt.Sprintf("%s%016x/%s", d.prefix(), int64(MachineTime()), rand.Text())
+	socket, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: name})
 	if err != nil {
 		return nil, fmt.Errorf("cannot listen for a successor: allow the process unix sockets: %w", err)
 	}
