@@ -92,9 +92,9 @@ func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
 }
 
 // allow gives the successor some time for each of its next steps.
-func (s *successor) allow(times time.Duration, doing string) {
+func (s *successor) allow(times int, doing string) {
 	s.unwatch()
-	s.unwatch = watch(s.channel.Moved, times*s.cfg.Takeover.patience(), func(after time.Duration) {
+	s.unwatch = watch(s.channel.Moved, time.Duration(times)*s.cfg.Takeover.patience(), func(after time.Duration) {
 		s.giveUp(fmt.Errorf("%s got no further in %v", doing, after))
 	})
 }

@@ -147,9 +147,11 @@ func (s *Server) awaitAnswers() {
 }
 
 func (s *Server) count(_ net.Conn, state http.ConnState) {
-	if state == http.StateNew {
+	switch state {
+	case http.StateNew:
 		s.open.Add(1)
-	} else if state == http.StateClosed || state == http.StateHijacked {
+	case http.StateClosed, http.StateHijacked:
 		s.open.Add(-1)
+	default:
 	}
 }
