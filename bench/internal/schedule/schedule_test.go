@@ -11,11 +11,11 @@ func TestRequestsFallDueAtEachStepsRate(t *testing.T) {
 	s.Add(1000, 500*time.Millisecond)
 	s.Add(10, time.Second)
 	for _, c := range []struct {
-		at     time.Duration
+		ms     int
 		before uint64
 		step   int
 	}{{0, 0, -1}, {1000, 25, -1}, {2000, 100, 0}, {3000, 200, 1}, {3250, 450, 1}, {3500, 700, 2}, {4500, 710, 3}, {9000, 710, 3}} {
-		if at := c.at * time.Millisecond; s.Before(at) != c.before || s.Step(at) != c.step {
+		if at := time.Duration(c.ms) * time.Millisecond; s.Before(at) != c.before || s.Step(at) != c.step {
 			t.Errorf("at %v: %d requests and step %d, want %d and %d", at, s.Before(at), s.Step(at), c.before, c.step)
 		}
 	}
