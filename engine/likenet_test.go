@@ -354,8 +354,10 @@ func useDescriptor(through func(func(uintptr) bool) error, call func(int, []byte
 func (r rawIO) Read(p []byte) (int, error) { return useDescriptor(r.RawConn.Read, syscall.Read, p) }
 
 func (r rawIO) Write(p []byte) (total int, err error) {
-	for n := 0; total < len(p) && err == nil; total += n {
+	for total < len(p) && err == nil {
+		var n int
 		n, err = useDescriptor(r.RawConn.Write, syscall.Write, p[total:])
+		total += n
 	}
 	return total, err
 }
@@ -386,7 +388,7 @@ func TestCopiesToSocketsAndFilesCarryTheStream(t *testing.T) {
 	defer file.Close()
 	go func() { _, _ = io.Copy(theirs, enginetest.Stream(size)) }() // the copies miss what is not written
 	r.must(errorOf(io.CopyN(file, ours, size)), errorOf(file.Seek(0, io.SeekStart)))
-	go func() { _, _ = io.Copy(ours, file); ours.CloseWrite() }()
+	go func() { _, _ = io.Copy(ours, file); _ = ours.CloseWrite() }()
 	r.must(enginetest.CheckStream(theirs, size))
 
 	from, source := r.accepted()

@@ -246,7 +246,8 @@ func (c *TCPConn) standIn(waiter *stream.Waiter, end tcb.Time) {
 		return !waiter.Waiting()
 	})
 	took := c.worker.now.Sub(began)
-	r.nextStream.Add(int64(took + took*min(r.lastWait, mostRests*timeSlice)/timeSlice))
+	rests := min(r.lastWait.Seconds()/timeSlice.Seconds(), mostRests)
+	r.nextStream.Add(int64(float64(took) * (1 + rests)))
 	r.baton.Unlock()
 	c.mu.Lock()
 	if waiter.Rouse() { // the peer is what it waits for

@@ -21,9 +21,9 @@ import (
 // unused dial targets are forgotten.
 const upkeepEvery = time.Minute
 
-// After longAbsence a worker takes up to longestBacklog frames in one turn. No
-// retransmission timer is shorter, and no ring longer.
-const longAbsence, longestBacklog = time.Millisecond, 8192
+// After longAbsence a worker takes up to longestBacklog frames in one turn. Doing so
+// sooner would wake more goroutines at once than stay in the cache.
+const longAbsence, longestBacklog = 20 * time.Millisecond, 8192
 
 // linksInAPage is the padding that keeps two workers' counters a page apart.
 const linksInAPage = 8

@@ -119,7 +119,7 @@ func stepsIn(d time.Duration) int {
 	fastest := time.Hour
 	for range 20 {
 		began := time.Now()
-		compute(steps)
+		runtime.KeepAlive(compute(steps))
 		fastest = min(fastest, time.Since(began))
 	}
 	return int(steps * d / fastest)
