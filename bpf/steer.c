@@ -98,7 +98,7 @@ struct {
 struct {
 	NUMBER(type, BPF_MAP_TYPE_HASH);
 	NUMBER(map_flags, BPF_F_NO_PREALLOC);
-	NUMBER(max_entries, 1 << 14);
+	NUMBER(max_entries, 1 << 17);
 	TYPE(key, struct listener_key);
 	TYPE(value, u8);
 } listeners SECTION(".maps");
