@@ -53,6 +53,7 @@ type backend struct {
 	label   string
 	down    atomic.Bool
 	offered atomic.Bool    // it is in the pool's latest view
+	awaited atomic.Bool    // its clients wait for its first check to end
 	suspect atomic.Bool    // a dial has failed on our side
 	sweeps  atomic.Int32   // workers that have yet to close its sessions
 	shards  []backendShard // one for each worker

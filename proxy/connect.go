@@ -11,6 +11,9 @@ import (
 	"github.com/xdptcp/xdptcp/proxy/internal/header"
 )
 
+// awaitedPause is how soon a client looks again whether a first check has ended.
+const awaitedPause = 10 * time.Millisecond
+
 // beginConnecting pauses the client, so that what it sends is still there for
 // whichever backend answers.
 func (r *relay) beginConnecting(s *session, pl *pool) {
@@ -19,7 +22,7 @@ func (r *relay) beginConnecting(s *session, pl *pool) {
 	switch v := pl.view.Load(); {
 	case !v.takesClients():
 		r.abort(s, noBackend)
-	case pl.queue.length.Load() > 0: // nobody passes those who wait
+	case pl.queue.isAhead(v, s.ends.Source.Addr()):
 		s.setup.view = v
 		r.enqueue(s)
 	default:
@@ -38,10 +41,12 @@ func (r *relay) beginRound(s *session) {
 // tryBackends dials the round's next member that can be dialled.
 func (r *relay) tryBackends(s *session) {
 	u := s.setup
-	for int(u.attempt) < len(u.view.members) {
+	for int(u.attempt) < u.view.reach(u.sawAwaited) {
 		m := u.view.candidate(int(u.first), int(u.attempt))
 		u.attempt++
 		switch {
+		case m.awaited.Load():
+			u.sawAwaited = true
 		case !m.usable():
 			u.worthRetrying = true
 		case !m.reserve(r.index):
@@ -49,6 +54,10 @@ func (r *relay) tryBackends(s *session) {
 				m.shards[r.index].failures[backendFull]++
 			}
 			u.pool.serveQueue() // our count may have hidden a place from it
+			if u.attempt == 1 && u.view.queuesByBackend() {
+				r.enqueue(s)
+				return
+			}
 		case r.dialMember(s, m):
 			return
 		}
@@ -59,6 +68,10 @@ func (r *relay) tryBackends(s *session) {
 func (r *relay) endRound(s *session) {
 	u := s.setup
 	switch v := u.view; {
+	case u.sawAwaited && !u.sawFull && !u.sawFailure:
+		s.pause(awaitedPause)
+	case u.sawAwaited && (!u.sawFull || v.QueueLength == 0): // the check's timeout bounds these rounds
+		s.pause(v.RetryPause)
 	case u.worthRetrying && int(u.rounds) < v.Retries:
 		u.rounds++
 		pause := v.RetryPause

@@ -35,8 +35,52 @@ func TestUnfinishedDialogueGivesWayToOneThatPassed(t *testing.T) {
 	f := newFarm(t)
 	f.letters(2)
 	f.start(file("", "backends = ['FAR4:1', 'FAR4:2']\ncheck = {steps = {expect = 'b'}, timeout = '1h'}"))
-	f.awaitMembers(1)
 	f.want("bbbb")
+}
+
+func TestNoClientComesBeforeTheFirstResult(t *testing.T) {
+	const replica, primary = "{address = 'FAR4:1', check.port = 11}", "{address = 'FAR4:2', check.port = 12}"
+	for name, pool := range map[string]string{
+		"http":        "check.type = 'http'\nbackends = [" + replica + ", " + primary + "]",
+		"redis":       "check.type = 'redis'\nbackends = [" + replica + ", {address = 'FAR4:2', check = false}]\nbalance = 'least-connections'",
+		"first":       "check.type = 'http'\nbackends = [" + replica + ", " + primary + "]\nbalance = 'first'",
+		"maglev":      "check.type = 'http'\nbackends = [{address = 'FAR4:1', check.port = 11, weight = 256}, " + primary + "]\nbalance = 'maglev'\nqueue_length = 9",
+		"no backup":   "check.type = 'http'\nbackends = [" + replica + ", " + primary + ", {address = 'FAR4:3', backup = true, check = false}]\nretries = 0",
+		"backup then": "check.type = 'smtp'\nbackends = [" + replica + ", {address = 'FAR4:2', backup = true, check = false}]\nbackups_only_when_down = true",
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFarm(t)
+			f.letters(3)
+			answer := make(chan struct{})
+			for port, status := range map[int]int{11: 503, 12: 200} {
+				f.serve(port, func(c net.Conn) {
+					<-answer
+					fmt.Fprintf(c, "HTTP/1.1 %d X\r\n\r\n", status)
+					_, _ = io.Copy(io.Discard, c)
+				})
+			}
+			f.start(file("", "check.timeout = '1m'\ncheck.interval = '1h'\n"+pool))
+			clients := []*engine.TCPConn{f.client(), f.client(), f.client(), f.client()}
+			f.await(4, "frontend_connections")
+			close(answer)
+			for _, c := range clients {
+				if got := reached(c); got != "b" {
+					t.Errorf("a client reached %s", got)
+				}
+			}
+		})
+	}
+}
+
+func TestWaitForAFirstResultEndsWithThePool(t *testing.T) {
+	f := newFarm(t)
+	f.letters(1)
+	f.start(file("", "backends = 'FAR4:1'\nretry_pause = '1ms'\ncheck = {steps = {expect = 'never'}, timeout = '1h'}"))
+	c := f.client()
+	f.await(1, "frontend_connections")
+	if f.reload("[frontend.f]\nlisten = ':80'\npool = 'a'" + letterPools); reached(c) != "-" {
+		t.Error("the client was not turned away")
+	}
 }
 
 func TestFastAndDownIntervals(t *testing.T) {

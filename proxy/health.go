@@ -50,6 +50,14 @@ type checker struct {
 	// Guarded by Proxy.mu.
 	timer  *time.Timer
 	probes uint
+	ended  bool // a probe has, whether or not it counted
+}
+
+// isAwaited reports whether a check is under way that may show the backend to be a
+// replica. If the check only connects, a client finds out as much by itself.
+func (b *backend) isAwaited() bool {
+	k := b.checker
+	return k != nil && !b.judged && !k.ended && !k.check.OnlyConnects()
 }
 
 // loadTrusts reads the files that the checks of c name.
@@ -148,6 +156,10 @@ func (k *checker) count(result *CheckResult, err error, reached, stoodStill bool
 	p, b := k.proxy, k.backend
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if !k.ended {
+		k.ended = true
+		p.poolChanged(b.pool)
+	}
 	if k.ctx.Err() != nil || p.engine.Err() != nil || errors.Is(err, net.ErrClosed) {
 		return false
 	}

@@ -80,11 +80,11 @@ func (p *Proxy) loops(c *config.Config, answers map[string]answer) []inwardHop {
 	hops := p.inwardHops(c, answers)
 	next := map[string][]string{}
 	for _, h := range hops {
-		next[h.pool] = append(next[h.pool], h.to.Pools()...)
+		next[h.pool] = append(next[h.pool], h.to.PoolsAt(h.addr)...)
 	}
 	return slices.DeleteFunc(hops, func(first inwardHop) bool {
 		reached := map[string]bool{}
-		for open := first.to.Pools(); len(open) > 0; open = open[1:] {
+		for open := first.to.PoolsAt(first.addr); len(open) > 0; open = open[1:] {
 			if !reached[open[0]] {
 				reached[open[0]], open = true, append(open, next[open[0]]...)
 			}

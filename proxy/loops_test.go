@@ -24,6 +24,13 @@ func TestLoopsAreRefused(t *testing.T) {
 	r.wantVisits(2, "a:2")
 }
 
+func TestHopThatARouteEndsIsNoLoop(t *testing.T) {
+	r := newRig(t)
+	r.namedBackends(1)
+	r.start("[frontend.f]\nlisten = ':80-81'\nroutes = {port = 81, pool = 'a'}\npool = 'p'\n[pool.p]\nbackends = 'OWN4:81'" + unchecked + letterPools)
+	r.wantVisits(2, "a:2")
+}
+
 func TestOwnAddressIsLeftOutOfAList(t *testing.T) {
 	r := newRig(t)
 	r.backend(80, named("a"))

@@ -100,11 +100,6 @@ func (pl *pool) nextView(now time.Time) (v *view, ramping bool) {
 			primaries = append(primaries, m)
 		}
 	}
-	// A dialogue fails only at its timeout, which is too long to give a replica clients.
-	// Maglev's table must stay that of the other nodes.
-	if v.Balance != config.Maglev && slices.ContainsFunc(primaries, func(m member) bool { return m.judged }) {
-		primaries = slices.DeleteFunc(primaries, func(m member) bool { return !m.judged && m.checker != nil && len(m.checker.check.Steps) > 0 })
-	}
 	switch {
 	case v.BackupsOnlyWhenDown && len(primaries) > 0:
 		backups = nil
@@ -119,18 +114,32 @@ func (pl *pool) nextView(now time.Time) (v *view, ramping bool) {
 // while a slow start is under way. The caller holds mu.
 func (p *Proxy) publish(pl *pool) {
 	if pl.stale = false; pl.settings == nil {
+		pl.stopAwaiting()
 		return // a draining session may still use the last view
 	}
 	var v *view
 	v, pl.stale = pl.nextView(time.Now())
+	for _, m := range v.members {
+		m.awaited.Store(m.isAwaited())
+	}
 	old := pl.view.Load()
 	if old == nil || old.Pool != v.Pool || old.starting != v.starting || old.serving != v.serving || !slices.Equal(old.members, v.members) {
 		v.buildTable(old)
 		pl.offer(v)
-		pl.serveQueue()
 	}
+	pl.serveQueue()
 	if victims := pl.evictions(); old != nil && len(victims) > 0 {
 		p.closeSessions(victims)
+	}
+}
+
+// stopAwaiting is for a removed pool, whose checks will never end.
+func (pl *pool) stopAwaiting() {
+	for _, b := range pl.backends {
+		if b.awaited.Load() {
+			b.offered.Store(false)
+			b.awaited.Store(false)
+		}
 	}
 }
 

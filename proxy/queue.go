@@ -1,9 +1,7 @@
 package proxy
 
 import (
-	"cmp"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -17,10 +15,12 @@ import (
 type queue struct {
 	length atomic.Int32
 
-	mu         sync.Mutex
-	head, tail *waiter
-	turn       turn
-	rejoining  []*waiter // a predecessor's, in no order yet
+	mu        sync.Mutex
+	common    line
+	own       []line // one for each member in service of splitFor
+	splitFor  *view  // nil while all wait in common
+	turn      turn
+	rejoining []*waiter // a predecessor's, in no order yet
 
 	front, back int64 // the lowest and the highest ticket so far
 }
@@ -28,7 +28,7 @@ type queue struct {
 // waiter is a session's place in a queue. It is guarded by the queue's lock.
 type waiter struct {
 	previous, next *waiter
-	waiting        bool
+	line           *line // nil unless it waits
 	ticket         int64 // rises along the queue; written only by the session's worker
 	conn           engine.Conn
 	client         netip.Addr
@@ -57,7 +57,7 @@ func (q *queue) join(w *waiter, limit int, inFront bool) bool {
 		q.back++
 		w.ticket = q.back
 	}
-	q.link(w, inFront)
+	q.common.link(w, inFront)
 	q.length.Add(1)
 	return true
 }
@@ -75,49 +75,34 @@ func (q *queue) lock() {
 	if q.mu.Lock(); q.rejoining == nil {
 		return
 	}
-	slices.SortFunc(q.rejoining, func(a, b *waiter) int { return cmp.Compare(a.ticket, b.ticket) })
-	for _, w := range q.rejoining {
-		q.link(w, false)
-	}
+	q.common.fill(q.rejoining)
 	q.rejoining = nil
-}
-
-func (q *queue) link(w *waiter, inFront bool) {
-	switch {
-	case q.head == nil:
-		q.head, q.tail = w, w
-	case inFront:
-		w.next, q.head.previous, q.head = q.head, w, w
-	default:
-		w.previous, q.tail.next, q.tail = q.tail, w, w
-	}
-	w.waiting = true
-}
-
-func (q *queue) unlink(w *waiter) {
-	if w.previous != nil {
-		w.previous.next = w.next
-	} else {
-		q.head = w.next
-	}
-	if w.next != nil {
-		w.next.previous = w.previous
-	} else {
-		q.tail = w.previous
-	}
-	w.previous, w.next, w.waiting = nil, nil, false
-	q.length.Add(-1)
 }
 
 // leave returns the place that w has been given, which is the caller's from now on.
 func (q *queue) leave(w *waiter) (g grant) {
 	q.lock()
 	defer q.mu.Unlock()
-	if w.waiting {
-		q.unlink(w)
+	if w.line != nil {
+		q.remove(w)
 	}
 	g, w.grant = w.grant, grant{}
 	return g
+}
+
+func (q *queue) remove(w *waiter) {
+	w.line.unlink(w)
+	q.length.Add(-1)
+}
+
+// isAhead reports whether others wait for a place that the client would take.
+func (q *queue) isAhead(v *view, client netip.Addr) bool {
+	if waiting := q.length.Load() > 0; !waiting || !v.queuesByBackend() {
+		return waiting
+	}
+	q.lock()
+	defer q.mu.Unlock()
+	return q.splitFor == v && q.own[v.choose(&q.turn, client)].head != nil
 }
 
 // serveQueue hands free places to those who wait, in order. If no backend is left it
@@ -129,24 +114,73 @@ func (pl *pool) serveQueue() {
 	}
 	q.lock()
 	defer q.mu.Unlock()
-	for w := q.head; w != nil; w = q.head {
-		if v := pl.view.Load(); len(v.members) > 0 && !q.reserveFor(w, v) {
-			return
-		}
-		q.unlink(w)
-		_ = w.conn.Wake() // a stopping engine ends the session, which gives the place back
+	v := pl.view.Load()
+	if q.splitFor != v {
+		q.merge()
+	}
+	if v.queuesByBackend() {
+		q.serveEach(v)
+		return
+	}
+	for w := q.common.head; w != nil && (len(v.members) == 0 || q.reserveAny(w, v)); w = q.common.head {
+		q.wake(w)
 	}
 }
 
-func (q *queue) reserveFor(w *waiter, v *view) bool {
-	g := grant{view: v, first: int32(v.choose(&q.turn, w.client))}
-	for ; int(g.attempt) < len(v.members); g.attempt++ {
-		if m := g.member(); m.usable() && m.reserve(w.conn.Worker().Index()) {
-			w.grant = g
+func (q *queue) wake(w *waiter) {
+	q.remove(w)
+	_ = w.conn.Wake() // a stopping engine ends the session, which gives the place back
+}
+
+// serveEach gives each member a line, so that a full one keeps nobody from the others.
+func (q *queue) serveEach(v *view) {
+	if q.splitFor == nil {
+		q.splitFor, q.own = v, make([]line, v.serving)
+	}
+	for w := q.common.head; w != nil; w = q.common.head {
+		own := &q.own[v.choose(&q.turn, w.client)]
+		q.common.unlink(w)
+		own.link(w, own.head != nil && w.ticket < own.head.ticket)
+	}
+	for i := range q.own {
+		own := &q.own[i]
+		for own.head != nil && !v.members[i].awaited.Load() && own.head.reserve(grant{view: v, first: int32(i)}) {
+			q.wake(own.head)
+		}
+	}
+}
+
+// merge undoes the split of serveEach, as another view may choose differently.
+func (q *queue) merge() {
+	if q.splitFor == nil {
+		return
+	}
+	all := q.common.clear(nil)
+	for i := range q.own {
+		all = q.own[i].clear(all)
+	}
+	q.common.fill(all)
+	q.splitFor, q.own = nil, nil
+}
+
+func (q *queue) reserveAny(w *waiter, v *view) bool {
+	g, sawAwaited := grant{view: v, first: int32(v.choose(&q.turn, w.client))}, false
+	for ; int(g.attempt) < v.reach(sawAwaited); g.attempt++ {
+		if g.member().awaited.Load() {
+			sawAwaited = true
+		} else if w.reserve(g) {
 			return true
 		}
 	}
 	return false
+}
+
+func (w *waiter) reserve(g grant) bool {
+	if m := g.member(); !m.usable() || !m.reserve(w.conn.Worker().Index()) {
+		return false
+	}
+	w.grant = g
+	return true
 }
 
 func (r *relay) enqueue(s *session) {

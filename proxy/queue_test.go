@@ -2,7 +2,10 @@ package proxy
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -10,6 +13,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 )
 
 const onePlace = "backends = {address = 'FAR4:1', max_connections = 1}" + unchecked
@@ -100,6 +104,84 @@ func TestQueueLosesNoWakeUpAndKeepsTheLimit(t *testing.T) {
 	f.await(0, "backend_connections")
 	if excess.Load() > 0 {
 		t.Errorf("the limit was passed %d times", excess.Load())
+	}
+}
+
+func TestMaglevClientWaitsForItsOwnBackend(t *testing.T) {
+	f := newFarm(t)
+	f.letters(2)
+	const pool = "balance = 'maglev'\nqueue_length = 2\nqueue_timeout = '1h'\n" +
+		"backends = [{address = 'FAR4:1', max_connections = 1}, {address = 'FAR4:2', max_connections = 1}]" + unchecked
+	f.start(file("accept_proxy_from = 'FAR4'", pool))
+	of := map[byte]string{} // a client of each backend
+	for i, v := 0, f.proxy.pools["p"].view.Load(); len(of) < 2; i++ {
+		ip := netip.AddrFrom4([4]byte{192, 0, 2, byte(i)})
+		of["ab"[v.lookup.For(ip)]] = fmt.Sprintf("PROXY TCP4 %v 192.0.2.1 1 80\r\n", ip)
+	}
+	clientOf := func(backend byte, queued float64) *engine.TCPConn {
+		c := f.client()
+		_, err := io.WriteString(c, of[backend])
+		f.must(err)
+		f.await(queued, "pool_queued")
+		return c
+	}
+	first := clientOf('a', 0)
+	got := reached(first)
+	second, third := clientOf('a', 1), clientOf('a', 2)
+	other := clientOf('b', 2) // although the queue is full
+	got += reached(other)
+	other.Close()
+	f.await(1, "backend_connections")
+	f.reload(file("accept_proxy_from = 'FAR4'", pool))
+	first.Close()
+	got += reached(second)
+	f.must(f.proxy.DrainBackend("p", "198.18.0.2:1"))
+	if got += reached(third); got != "abab" {
+		t.Errorf("clients reached %s", got)
+	}
+}
+
+func TestWaitingClientsMayCloseAndOutlastADrain(t *testing.T) {
+	f := newFarm(t)
+	f.letters(1)
+	f.start(file("", onePlace+"\nqueue_length = 6\nqueue_timeout = '1h'"))
+	served, waiting := f.want("a")[0], f.line(3)
+	for _, c := range waiting {
+		_, err := io.WriteString(c, "data")
+		f.must(err)
+	}
+	f.must(waiting[0].CloseWrite())
+	f.must(waiting[2].CloseWrite())
+	time.Sleep(10 * time.Millisecond) // for the data to go before the reset
+	f.must(waiting[1].Abort())
+	done := make(chan error, 1)
+	go func() { done <- f.engine.Shutdown(t.Context()) }()
+	enginetest.Eventually(t, "the drain has begun", f.proxy.draining.Load)
+	served.Close()
+	for _, i := range []int{0, 2} {
+		if got, err := io.ReadAll(waiting[i]); string(got) != "adata" || err != nil {
+			t.Errorf("client %d got %q, %v", i, got, err)
+		}
+	}
+	enginetest.Eventually(t, "the drain has ended", func() bool { return len(done) > 0 })
+}
+
+func TestClientThatResetsAfterItsDataStillTimesOut(t *testing.T) {
+	for _, pool := range []string{onePlace + "\nqueue_length = 1\nqueue_timeout = '200ms'", "backends = 'FAR4:9'\nretry_pause = '70ms'" + unchecked} {
+		t.Run("", func(t *testing.T) {
+			f := newFarm(t)
+			f.letters(1)
+			f.start(file("", pool))
+			f.client()
+			enginetest.Eventually(t, "the first has been dialled", func() bool {
+				return f.metric("backend_connections_total")+f.metric("backend_errors_total") > 0
+			})
+			c := f.client()
+			_, _ = io.WriteString(c, "data")
+			time.Sleep(10 * time.Millisecond)
+			_ = c.Abort()
+			f.await(1, "frontend_errors_total", "client_failed")
+		})
 	}
 }
 

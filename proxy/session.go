@@ -122,6 +122,7 @@ type round struct {
 	first, attempt int32
 	sawFull        bool
 	sawFailure     bool
+	sawAwaited     bool
 	worthRetrying  bool
 }
 

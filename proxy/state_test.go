@@ -31,10 +31,11 @@ var derived = strings.Fields(`
 	connectionLog.log connectionLog.rings connectionLog.enabled connectionLog.next connectionLog.stop connectionLog.once connectionLog.stopped
 	answer.asked answer.failing
 
-	session.conns setup.need waiter.previous waiter.next waiter.waiting waiter.conn waiter.client waiter.grant
+	session.conns setup.need round.sawAwaited waiter.previous waiter.next waiter.line waiter.conn waiter.client waiter.grant
 
-	pool.settings pool.stale queue.length queue.mu queue.head queue.tail queue.rejoining queue.front queue.back view.cycle view.lookup
-	backend.label backend.offered backend.suspect backend.sweeps backend.fault backend.checker backendShard.open
+	pool.settings pool.stale queue.length queue.mu queue.common queue.own queue.splitFor queue.rejoining queue.front queue.back
+	view.cycle view.lookup
+	backend.label backend.offered backend.awaited backend.suspect backend.sweeps backend.fault backend.checker backendShard.open
 	frontend.proxies frontend.processLimit frontend.relays frontendState.settings frontendShard.open
 
 	Pool.Name Pool.Backends Pool.BackupsOnlyWhenDown Pool.AllBackups Pool.SlowStart Pool.ResolveInterval

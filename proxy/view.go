@@ -82,6 +82,23 @@ func (v *view) candidate(first, attempt int) *member {
 	return &v.members[attempt]
 }
 
+// reach returns how many attempts a round has. Once it has met a member whose first
+// check is awaited, it goes on only to members that are as good a choice.
+func (v *view) reach(sawAwaited bool) int {
+	switch {
+	case !sawAwaited:
+		return len(v.members)
+	case v.Balance == config.Maglev || v.Balance == config.First:
+		return 0
+	}
+	return v.serving
+}
+
+// queuesByBackend reports whether a client whose backend is full waits for that one.
+func (v *view) queuesByBackend() bool {
+	return v.Balance == config.Maglev && v.QueueLength > 0 && len(v.members) > 0
+}
+
 // reserve takes a place for a worker. Counting first keeps two workers from both
 // taking the last one.
 func (m *member) reserve(worker int) bool {

@@ -253,6 +253,11 @@ func parseHex(text string) (string, error) {
 	return string(b), nil
 }
 
+// OnlyConnects reports whether the check does no more than a client's dial.
+func (k *Check) OnlyConnects() bool {
+	return k.Type == TCPCheck && len(k.Steps) == 0 && !k.TLS && k.Port == 0 && !k.Address.IsValid()
+}
+
 // hasPort reports whether every connection of the check is given a port.
 func (k *Check) hasPort() bool {
 	if k.Port != 0 || k.Type == NoCheck {
