@@ -31,6 +31,16 @@ func TestHopThatARouteEndsIsNoLoop(t *testing.T) {
 	r.wantVisits(2, "a:2")
 }
 
+func TestStandbyServesAnAddressOnceItArrives(t *testing.T) {
+	r := newRig(t)
+	r.must(r.Server.Sysctl("net.ipv4.ip_nonlocal_bind", "1"))
+	r.backend(80, named("a")) // which must not pass for the host's own
+	r.start(file("", "backends = 'FAR4:80'"+unchecked) + "[frontend.g]\nlisten = '198.18.0.77:81'\npool = 'p'")
+	if got, _ := r.visit(r.Client.IPv4, netip.AddrPortFrom(r.addAddress(r.Server, 77), 81)); got != "a" {
+		t.Errorf("the client reached %s", got)
+	}
+}
+
 func TestOwnAddressIsLeftOutOfAList(t *testing.T) {
 	r := newRig(t)
 	r.backend(80, named("a"))

@@ -158,6 +158,8 @@ func (p *Place) Explain(addr netip.AddrPort, err error) error {
 		cure = fmt.Sprintf("choose a unicast address of %q, or add it there with `ip address add`", p.Name)
 	case errors.Is(err, unix.EAFNOSUPPORT):
 		cure = "enable IPv6, or use IPv4"
+	case errors.Is(err, unix.EMFILE):
+		cure = "raise the limit on open files, as each listening port takes two"
 	default:
 		return fmt.Errorf("reserve %v: %w", addr, err)
 	}

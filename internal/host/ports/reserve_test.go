@@ -138,6 +138,7 @@ func TestReserveAddresses(t *testing.T) {
 		_, err = f.reserve(address, DualStack)
 		wantErrno(t, err, unix.EADDRNOTAVAIL, `"server0"`)
 	}
+	wantErrno(t, new(Place).Explain(r.Addr, unix.EMFILE), unix.EMFILE, "limit on open files")
 	_, err = f.reserve("198.18.0.1:80", IPv6)
 	wantErrno(t, err, unix.EAFNOSUPPORT, "IP version")
 

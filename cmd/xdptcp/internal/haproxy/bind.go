@@ -137,7 +137,7 @@ func (im *importer) bind(d *directive, listen func(listener, binding) error) err
 		case option == "v6only":
 			v6only = true
 		case option == "transparent":
-			im.note(d, "transparent has no effect here: an explicit address must be the host's when the proxy starts")
+			im.note(d, "transparent has no effect here: for an address that the host lacks, set ip_nonlocal_bind")
 		case option == "v4v6": // as Linux does by default
 		case option == "ssl" || option == "crt" || option == "crt-list" || option == "alpn":
 			return errors.New("TLS is passed through and not terminated: let the servers terminate it, or keep this listener in HAProxy")
