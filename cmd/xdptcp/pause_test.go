@@ -1,9 +1,11 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -26,7 +28,7 @@ var (
 )
 
 const (
-	firstCrowdPort = 7000
+	firstCrowdPort = 100    // below the ports that are dialled from
 	crowdPerPort   = 20_000 // well within the local ports
 	crowdInFlight  = 256
 	askEvery       = time.Millisecond
@@ -54,9 +56,15 @@ func newCrowd(t *testing.T, w *engine.Worker) *crowd {
 			c.left.Add(-1)
 			return len(data)
 		},
-		OnFail: func(_ engine.Conn, err error) { c.fail(err) },
+		OnClose: c.closed,
 	}
 	return c
+}
+
+func (c *crowd) closed(_ engine.Conn, err error) {
+	if !errors.Is(err, net.ErrClosed) {
+		c.fail(err)
+	}
 }
 
 func (c *crowd) fail(err error) {
@@ -99,7 +107,7 @@ func (c *crowd) keepAsking(to netip.AddrPort) {
 		_, err := conn.Send([]byte("?"))
 		c.fail(err)
 	}
-	h := &engine.Handler{OnOpen: ask, OnTimer: ask, OnFail: c.handler.OnFail, OnData: func(conn engine.Conn, data []byte) int {
+	h := &engine.Handler{OnOpen: ask, OnTimer: ask, OnClose: c.closed, OnData: func(conn engine.Conn, data []byte) int {
 		c.longest.Store(max(c.longest.Load(), int64(time.Since(asked))))
 		c.fail(conn.SetTimer(askEvery))
 		return len(data)
@@ -131,6 +139,7 @@ func measurePause(t *testing.T, n int) {
 		must(t, err)
 	}
 	in := newInstallation(t, pair.Server)
+	defer ends.Close() // before the proxy's end looks like a failure
 	in.configure("[frontend.f]\nlisten = ':%d-%d'\npool = 'p'\n[pool.p]\nconnect_timeout = '1m'\ncheck = false\nbackends = '%v:*'",
 		firstCrowdPort, firstCrowdPort+ports-1, pair.Client.IPv4)
 	in.start("--cpus", cpuList(cpus, *pauseWorkers), "--max-connections", fmt.Sprint(2*n+1000))
