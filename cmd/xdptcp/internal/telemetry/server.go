@@ -93,7 +93,7 @@ func Listen(address string, cfg Config) (*Server, error) {
 func (s *Server) Serve() {
 	s.serving.Do(func() {
 		go func() {
-			if err := s.http.Serve(s.socket); !errors.Is(err, http.ErrServerClosed) && !s.cfg.Moved() {
+			if err := s.http.Serve(s.socket); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
 				s.cfg.Log.Error("metrics are no longer served", "error", err)
 			}
 		}()
