@@ -92,7 +92,7 @@ var proxyKeywords = newKeywords(map[string]treatment{
 	`bind default_backend use_backend maxconn timeout:client timeout:client-fin option:clitcpka clitcpka-cnt clitcpka-idle clitcpka-intvl
 	tcp-request:connection tcp-request:session`: {only: "frontend"},
 
-	`server server-template default-server dispatch use-server balance retries source option:allbackups timeout:connect timeout:server
+	`server server-template default-server dispatch use-server balance retries retry-on source option:allbackups timeout:connect timeout:server
 	timeout:server-fin timeout:tunnel timeout:queue timeout:check option:srvtcpka srvtcpka-cnt srvtcpka-idle srvtcpka-intvl http-check
 	tcp-check option:httpchk option:tcp-check option:mysql-check option:pgsql-check option:redis-check option:smtpchk option:ldap-check
 	option:ssl-hello-chk option:external-check option:spop-check tcp-response:content`: {only: "backend"},
@@ -112,7 +112,7 @@ var proxyKeywords = newKeywords(map[string]treatment{
 	option:originalto option:accept-* option:checkcache option:h1-* option:disable-h2-upgrade option:idle-close-on-response
 	option:prefer-last-server`: {note: "it has no effect in mode tcp"},
 
-	`id guid backlog bind-process fullconn grace hash-type hash-balance-factor hash-preserve-affinity external-check retry-on
+	`id guid backlog bind-process fullconn grace hash-type hash-balance-factor hash-preserve-affinity external-check
 	load-server-state-from-file server-state-file-name max-session-srv-conns timeout:client-hs tcp-response:inspect-delay option:persist
 	option:abortonclose option:nolinger option:splice-* option:tcp-smart-* option:independ*`: {note: noEffect},
 

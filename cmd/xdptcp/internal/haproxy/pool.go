@@ -16,6 +16,7 @@ const (
 	// longQueue stands in for HAProxy's queue, which only the limit on clients bounds.
 	longQueue    = 100000
 	maxAddresses = 256
+	maxWeight    = 256
 )
 
 // pool is a [pool.NAME] table.
@@ -140,6 +141,9 @@ func (im *importer) failover(p *pool, servers []*server) {
 	retries := 3
 	if d := s.get("retries"); d != nil {
 		retries = im.number(d, d.arg(0), 0, 1000)
+	}
+	if d := s.get("retry-on"); d != nil && !slices.Contains(d.args, "conn-failure") && !slices.Contains(d.args, "all-retryable-errors") {
+		retries = 0
 	}
 	if p.table.set("retries", strconv.Itoa(retries)); retries > 0 {
 		p.table.time("retry_pause", min(cmp.Or(connect, time.Second), time.Second))
@@ -267,18 +271,21 @@ func (im *importer) sharedKeys(srv *server) *table {
 func (im *importer) backendKeys(p *pool, srv *server, taken names) (t table) {
 	t.text("name", taken.claim(srv.name))
 	t.text("address", srv.host()+":"+srv.address.ports)
-	if weight := im.option(srv, "weight", 0, 256); srv.options.has("weight") && weight != 1 && p.server == nil {
+	weight, copies := 1, 1
+	if srv.options.has("weight") {
+		weight = im.option(srv, "weight", 0, maxWeight)
+	}
+	if srv.address.ip.IsValid() || !srv.options.has("resolvers") { // all of a template's servers then have the first address
+		copies = srv.count
+	}
+	if weight = min(weight*copies, maxWeight); weight != 1 && p.server == nil {
 		t.set("weight", strconv.Itoa(weight))
 	}
 	t.flag("backup", srv.options.has("backup") && p.server == nil)
 	t.flag("disabled", srv.options.has("disabled") || p.section.get("disabled") != nil)
-	t.number("max_connections", im.option(srv, "maxconn", 0, math.MaxInt32))
+	t.number("max_connections", min(copies*im.option(srv, "maxconn", 0, math.MaxInt32), math.MaxInt32))
 	if !srv.address.ip.IsValid() {
-		count := srv.count
-		if !srv.options.has("resolvers") { // all of a template's servers then have the first address
-			count = 1
-		}
-		t.number("max_addresses", min(count, maxAddresses))
+		t.number("max_addresses", min(srv.count/copies, maxAddresses))
 		t.text("prefer", cmp.Or(srv.address.family, srv.options.value("resolve-prefer")))
 	}
 	return t
