@@ -76,6 +76,13 @@ func TestQueueDoesNotSpinOnAFailingBackend(t *testing.T) {
 }
 
 func TestQueueLosesNoWakeUpAndKeepsTheLimit(t *testing.T) {
+	t.Parallel()
+	for _, balance := range []string{"round-robin", "maglev"} {
+		t.Run(balance, func(t *testing.T) { crowdQueue(t, balance) })
+	}
+}
+
+func crowdQueue(t *testing.T, balance string) {
 	f := newFarm(t)
 	var open, excess atomic.Int32
 	f.serve(1, func(c net.Conn) {
@@ -86,7 +93,7 @@ func TestQueueLosesNoWakeUpAndKeepsTheLimit(t *testing.T) {
 		open.Add(-1)
 		_, _ = c.Write([]byte("a"))
 	})
-	f.start(file("", "backends = {address = 'FAR4:1', max_connections = 2}\nqueue_length = 100\nqueue_timeout = '1h'"+unchecked))
+	f.start(file("", "backends = {address = 'FAR4:1', max_connections = 2}\nqueue_length = 100\nqueue_timeout = '1h'\nbalance = '"+balance+"'"+unchecked))
 	// A burst that ends leaves nobody to repair a lost wake-up.
 	for range 60 {
 		var clients sync.WaitGroup
