@@ -213,6 +213,7 @@ func (e *Engine) connectionsCut() (n int) {
 // everything acknowledged. Then it closes the engine. If ctx ends first, the
 // remaining connections are reset and its error is returned.
 func (e *Engine) Shutdown(ctx context.Context) error {
+	e.succession.shuttingDown.Store(true)
 	e.mu.Lock()
 	servers := slices.Clone(e.servers)
 	e.mu.Unlock()

@@ -35,7 +35,8 @@ type TakeoverConfig struct {
 	Inherit bool
 
 	// Patience is how long the engine stands still for a successor that gets no
-	// further; default 2 seconds. The successor has 15 times as long to prepare.
+	// further; default 2 seconds. The successor has 15 times as long to prepare. One that
+	// was given up and still holds the sockets after another such time is killed.
 	Patience time.Duration
 
 	// Drain is for programs with net.Conns, which cannot move. It is called with true when
@@ -89,11 +90,12 @@ type succession struct {
 	running context.Context // ends when the engine stops
 	end     context.CancelCauseFunc
 
-	predecessor *predecessor // nil if there was none
-	unverified  error        // about a process that may have been
-	waiting     atomic.Bool  // for TakeOver
-	turn        sync.Mutex   // of successors that are ready
-	draining    atomic.Bool  // of TCPConns, for one of them
+	predecessor  *predecessor // nil if there was none
+	unverified   error        // about a process that may have been
+	waiting      atomic.Bool  // for TakeOver
+	turn         sync.Mutex   // of successors that are ready
+	draining     atomic.Bool  // of TCPConns, for one of them
+	shuttingDown atomic.Bool  // handlers are told to end their connections, which cannot be undone
 	// dialsMoved counts the workers with inherited flows whose ports may be another's.
 	dialsMoved atomic.Int32
 

@@ -17,6 +17,8 @@ import (
 // maxSuccessors may prepare at once. The first that is ready wins.
 const maxSuccessors = 4
 
+var errShuttingDown = errors.New("the running engine is shutting down: start anew once it has")
+
 // awaitSuccessors opens the door, if the program has opted in. The engine can do without it.
 func (e *Engine) awaitSuccessors() {
 	layer, ok := e.layer.(link.Movable)
@@ -89,13 +91,39 @@ func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
 	if c.Refuse(err); e.Err() == nil {
 		e.log.Warn("a takeover has failed: still serving", "pid", c.PID, "cause", err, "pause", s.paused)
 	}
+	_, silent := errors.AsType[silenceError](context.Cause(s.ctx))
+	if silent && s.bequest != nil && s.isAnotherProcess() && !c.AwaitClose(e.cfg.Takeover.patience()) {
+		s.kill()
+	}
 }
+
+// isAnotherProcess also requires that it can be named.
+func (s *successor) isAnotherProcess() bool {
+	return s.channel.PID != 0 && s.channel.PID != os.Getpid()
+}
+
+// kill ends a successor that hangs. Its descriptors would keep the ports, the interface and
+// perhaps the queues from everyone, and local peers from seeing their connections end.
+func (s *successor) kill() {
+	hung, err := os.FindProcess(s.channel.PID)
+	if err == nil {
+		err, _ = hung.Kill(), hung.Release()
+	}
+	if err == nil {
+		s.log.Warn("killed a new process that hung with this one's sockets", "pid", s.channel.PID)
+	} else if !errors.Is(err, os.ErrProcessDone) {
+		s.log.Warn("a new process hangs with this one's sockets: kill it", "pid", s.channel.PID, "error", err)
+	}
+}
+
+// silenceError ends a takeover in which nothing moves.
+type silenceError struct{ error }
 
 // allow gives the successor some time for each of its next steps.
 func (s *successor) allow(times int, doing string) {
 	s.unwatch()
 	s.unwatch = watch(s.channel.Moved, time.Duration(times)*s.cfg.Takeover.patience(), func(after time.Duration) {
-		s.giveUp(fmt.Errorf("%s got no further in %v", doing, after))
+		s.giveUp(silenceError{fmt.Errorf("%s got no further in %v", doing, after)})
 	})
 }
 
@@ -113,6 +141,8 @@ func (s *successor) offer(layer link.Movable) error {
 		return fmt.Errorf("the new process reads the state up to format %d, and the running one writes %d: restart to go back a release", version, takeover.Version)
 	case program != own:
 		return fmt.Errorf("%q cannot take over from %q: stop that one first", program, own)
+	case s.succession.shuttingDown.Load():
+		return errShuttingDown
 	}
 
 	s.serveMu.Lock()
@@ -176,6 +206,8 @@ func (s *successor) handOver(unbind func()) error {
 	switch {
 	case s.Err() != nil:
 		return s.Err()
+	case s.succession.shuttingDown.Load():
+		return errShuttingDown
 	case !slices.Equal(open, s.open) || slices.ContainsFunc(all, func(server *Server) bool { _, known := s.offered[server]; return !known }):
 		return errors.New("the listeners have changed since the new process started: try again")
 	}
@@ -209,12 +241,15 @@ func (s *successor) transfer(unbind func()) error {
 	if err != nil {
 		return err
 	}
+	s.unwatch() // the time that a driver takes is not the successor's
 	rebinding := s.bequest.Switch(request, &s.out)
 	if request.Err() != nil {
 		return request.Err()
 	}
 	if takeover.Reach("switched"); rebinding {
 		s.allow(bindPatience, "the new process's binding of the queues")
+	} else {
+		s.allow(1, "the new process")
 	}
 	if err = s.channel.Send(takeover.Switched, &s.out); err == nil {
 		takeover.Reach("answered")
@@ -223,10 +258,8 @@ func (s *successor) transfer(unbind func()) error {
 	if unbind(); err == nil || s.ctx.Err() != nil && s.channel.Committed() {
 		return nil
 	}
-	if pid := s.channel.PID; rebinding && s.ctx.Err() != nil && pid != 0 && pid != os.Getpid() {
-		if hung, err := os.FindProcess(pid); err == nil { // it may have queues, which only its end can free
-			_, _ = hung.Kill(), hung.Release() // if that is forbidden, the layer says that they are taken
-		}
+	if rebinding && s.ctx.Err() != nil && s.isAnotherProcess() {
+		s.kill() // at once, as this engine needs the queues
 	}
 	return err
 }
@@ -235,7 +268,7 @@ func (s *successor) transfer(unbind func()) error {
 func (s *successor) sendState() (*takeover.Reader, error) {
 	w := &s.out
 	if slices.ContainsFunc(s.workers, func(w *Worker) bool { return w.shutdown.begun }) {
-		return nil, errors.New("the engine is shutting down: start anew once it has")
+		return nil, errShuttingDown
 	}
 	var program StateWriter
 	if save := s.cfg.Takeover.Save; save != nil {

@@ -208,9 +208,11 @@ func TestSeveralInterfacesMoveInGenericMode(t *testing.T) {
 	tr.add(pair.Client.DialContext, netip.AddrPortFrom(pair.Server.IPv4, 7).String())
 	tr.add(far.DialContext, netip.AddrPortFrom(second.IPv4, 7).String())
 	tr.flows()
-	fewer := engine.Config{Interface: pair.Server.Interface, Takeover: cfg.Takeover}
-	if err := pair.Server.Do(func() error { _, err := engine.Open(fewer); return err }); !strings.Contains(fmt.Sprint(err), "interfaces cannot change") {
-		t.Errorf("a successor with one interface got %v", err)
+	for want, more := range map[string][]string{"interfaces cannot change": nil, "on all interfaces cannot end": cfg.MoreInterfaces} {
+		less := engine.Config{Interface: pair.Server.Interface, MoreInterfaces: more, Takeover: cfg.Takeover}
+		if err := pair.Server.Do(func() error { _, err := engine.Open(less); return err }); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("a successor got %v, want %q", err, want)
+		}
 	}
 	serve()
 	wantTakenOver(t, old, os.Getpid())
@@ -249,6 +251,9 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 					failures++
 					enginetest.Eventually(t, "the old process gives up", func() bool { return strings.Count(old.log.String(), failed) == failures })
 					r.flows()
+					if role.Signal == syscall.SIGSTOP && role.Step == "restored" && strings.Contains(p.log.String(), "at the step") {
+						old.says(t, "killed a new process") // the others wake in time, or may
+					}
 					if _ = p.Signal(syscall.SIGCONT); p.Wait() == nil || strings.Contains(p.log.String(), "relaying") {
 						t.Fatalf("after %v at step %s the successor served too", role.Signal, role.Step)
 					}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net"
 	"runtime"
 	"slices"
 	"sync"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // predecessor is the new engine's side of a takeover.
@@ -159,7 +161,7 @@ func (e *Engine) takeOver() error {
 		err = h.receive()
 	}
 	if undo(); err != nil {
-		err = p.explain(h.ctx, err)
+		err = h.withContext(p.explain(h.ctx, err))
 		p.channel.Refuse(err)
 		err = p.failed(err)
 		e.stop(err)
@@ -183,6 +185,17 @@ func (e *Engine) takeOver() error {
 	e.goLive()
 	e.log.Info("took over", "pid", p.channel.PID, "connections", conns, "pause", paused)
 	return nil
+}
+
+// withContext adds what the cause of a failure does not know.
+func (h *heir) withContext(err error) error {
+	switch {
+	case errors.Is(err, net.ErrClosed):
+		return fmt.Errorf("the new process was told to stop: %w", err)
+	case errors.Is(err, tcb.ErrResources) && len(h.workers) < len(h.loads):
+		return fmt.Errorf("%w, or keep all %d workers, as the limit is each one's", err, len(h.loads))
+	}
+	return err
 }
 
 // findServers returns the server of each inherited listener. Those that the program

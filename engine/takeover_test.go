@@ -262,6 +262,23 @@ func TestAFailedTakeoverLeavesTheOldEngineServing(t *testing.T) {
 	}
 }
 
+func TestADrainingEngineIsNotTakenOver(t *testing.T) {
+	s := newSuccession(t, new(inmemory.Network))
+	echo, told := *enginetest.Echo(nil), make(chan struct{})
+	echo.OnShutdown = func(engine.Conn) { close(told) }
+	old, c := s.serve(":7", echo), s.dial(":7")
+	exchange(t, c, "a", "a")
+	e, drained := s.serve(":7", echo), make(chan error)
+	go func() { drained <- old.Shutdown(t.Context()) }()
+	<-told
+	if err := e.TakeOver(); err == nil || !strings.Contains(err.Error(), "is shutting down") {
+		t.Errorf("the successor got %v", err)
+	}
+	exchange(t, c, "b", "b")
+	c.Close()
+	noError(t, <-drained)
+}
+
 func TestOneOfTwoSuccessorsWins(t *testing.T) {
 	s := newSuccession(t, new(inmemory.Network))
 	s.serve(":7", *enginetest.Echo(nil))

@@ -137,6 +137,21 @@ func receiveFiles(conn *net.UnixConn, want int) (fds []int, err error) {
 	return fds, ErrLost
 }
 
+// AwaitClose reports whether the other process closes its end within the time.
+func (c *Channel) AwaitClose(within time.Duration) (closed bool) {
+	raw, err := c.conn.SyscallConn()
+	if err != nil {
+		return false
+	}
+	_ = raw.Control(func(fd uintptr) { // reading cannot tell after Committed
+		for end := time.Now().Add(within); !closed && time.Now().Before(end); {
+			n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd)}}, int(time.Until(end).Milliseconds())+1)
+			closed = n > 0
+		}
+	})
+	return closed
+}
+
 // MakeRoom grows the table of descriptors for n more. In a process with threads
 // each doubling waits for the kernel's readers, which takes milliseconds.
 func (c *Channel) MakeRoom(n int) {

@@ -31,6 +31,9 @@ func (*Channel) Branch(*Writer) (*Channel, error) { return nil, errNeedsLinux }
 // TakeBranch fails.
 func (*Channel) TakeBranch(*Reader) (*Channel, error) { return nil, errNeedsLinux }
 
+// AwaitClose has nobody to wait for.
+func (*Channel) AwaitClose(time.Duration) bool { return true }
+
 // MakeRoom does nothing.
 func (*Channel) MakeRoom(int) {}
 

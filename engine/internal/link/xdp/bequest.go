@@ -43,7 +43,7 @@ func (l *Layer) Offer(w *takeover.Writer, listeners []link.Listener) link.Beques
 		return nil
 	}
 	defer l.supervisor.release()
-	w.Flags(l.cfg.modes()...)
+	w.Flags(append(l.cfg.modes(), &l.cfg.ListenOnAll)...)
 	w.Size(len(l.devices))
 	for _, d := range l.devices {
 		w.Size(d.Index)

@@ -49,13 +49,7 @@ func (l *Layer) inherit(r *takeover.Reader, list nic.List) error {
 		r.Fail(d.inherit(r, list))
 	}
 	for range r.Count() {
-		index := r.UpTo(math.MaxInt32)
-		if program, err := bpf.Load(bpf.Config{}); r.Check(l.bystanders[index] == nil, "a device comes twice") && err == nil {
-			l.bystanders[index] = program
-			r.Fail(program.Adopt(r.File(), index))
-		} else {
-			r.Fail(err)
-		}
+		r.Fail(l.adoptBystander(r))
 	}
 	l.heir.readListeners(r)
 	if r.Err() != nil {
@@ -72,9 +66,22 @@ func (l *Layer) inherit(r *takeover.Reader, list nic.List) error {
 	return nil
 }
 
+func (l *Layer) adoptBystander(r *takeover.Reader) error {
+	index := r.UpTo(math.MaxInt32)
+	if !r.Check(l.bystanders[index] == nil, "a device comes twice") {
+		return nil
+	}
+	program, err := bpf.Load(bpf.Config{})
+	if err != nil {
+		return err
+	}
+	l.bystanders[index] = program
+	return program.Adopt(r.File(), index)
+}
+
 func (l *Layer) checkOffer(r *takeover.Reader) error {
 	var old Config
-	r.Flags(old.modes()...)
+	r.Flags(append(old.modes(), &old.ListenOnAll)...)
 	var indexes []int
 	for range r.Count() {
 		indexes, old.Interfaces = append(indexes, r.UpTo(math.MaxInt32)), append(old.Interfaces, r.Text())
@@ -86,6 +93,8 @@ func (l *Layer) checkOffer(r *takeover.Reader) error {
 		return fmt.Errorf("the interfaces cannot change in a takeover: give %q, or restart", strings.Join(old.Interfaces, ","))
 	case !slices.EqualFunc(l.cfg.modes(), old.modes(), func(a, b *bool) bool { return *a == *b }):
 		return errors.New("the settings for zero-copy, busy polling and strict checksums cannot change in a takeover: give the running engine's, or restart")
+	case old.ListenOnAll && !l.cfg.ListenOnAll && len(l.devices) > 1:
+		return errors.New("listening on all interfaces cannot end in a takeover, as connections to their addresses would too: keep it, or restart")
 	}
 	return nil
 }
