@@ -47,6 +47,7 @@ type node struct {
 
 	upgrader      *upgrader // nil unless the command has --takeover
 	nameSuccessor sync.Once
+	stoppedEarly  atomic.Bool // while a predecessor still served
 }
 
 // start opens the engine and the metrics server. The caller must call close.
@@ -72,6 +73,10 @@ func (f *engineFlags) start(cmd *cobra.Command) (*node, error) {
 	if n.engine, err = engine.Open(cfg); err != nil {
 		signal.Stop(n.signals)
 		return nil, err
+	}
+	if len(n.signals) > 0 && n.stopBeforeTakeover() {
+		signal.Stop(n.signals)
+		return nil, errStoppedEarly
 	}
 	n.hurrying, n.stopping = n.watchSignals(cmd.Context())
 	if f.metrics == "" {
@@ -101,6 +106,7 @@ func (n *node) watchSignals(ctx context.Context) (second, first context.Context)
 			select {
 			case sig := <-n.signals:
 				n.log.Info("stopping", "signal", sig.String())
+				n.stopBeforeTakeover()
 			case <-n.engine.Done():
 			}
 			end()

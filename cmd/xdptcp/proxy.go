@@ -120,7 +120,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	defer n.close()
 	p, err := proxy.Start(n.engine, cfg, proxy.Options{Logger: n.log, Metrics: n.registry, Congestion: f.congestion, Takeover: takeover})
 	if err != nil {
-		return err
+		return n.startFailure(err)
 	}
 	r := newReloader(n, p, cfg.Process(), f.load, reloads)
 	n.readyOnlyIf(p.Ready)

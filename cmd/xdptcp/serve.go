@@ -71,13 +71,13 @@ func serve(cmd *cobra.Command, shared *engineFlags, services []*serviceFlag) err
 		for _, address := range s.addresses {
 			server, err := n.engine.Serve("tcp", address, shared.configured(s.handler))
 			if err != nil {
-				return err
+				return n.startFailure(err)
 			}
 			n.log.Info("listening", "service", s.name, "address", server.Addr().String())
 		}
 	}
 	if err := n.engine.TakeOver(); err != nil {
-		return err
+		return n.startFailure(err)
 	}
 	n.ready()
 	<-n.stopping.Done()

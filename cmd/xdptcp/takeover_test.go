@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -116,6 +117,29 @@ func TestServeIsTakenOverInTheMiddleOfEverything(t *testing.T) {
 	}
 }
 
+// The running engine is this process's, so that it can keep the other waiting.
+func TestASuccessorThatIsToldToStopDoesNotTakeOver(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	h, paused, goOn := pair.Server, make(chan struct{}), make(chan struct{})
+	e := enginetest.Open(t, h, engine.Config{Takeover: engine.TakeoverConfig{
+		Program: "xdptcp serve", Patience: enginetest.Patience,
+		Save: func(*engine.StateWriter) error { close(paused); <-goOn; return nil },
+	}})
+	_, err := e.Serve("tcp", ":7", service.Echo)
+	must(t, err)
+	c := openEcho(t, pair.Client, at(h.IPv4, 7))
+	release := sync.OnceFunc(func() { close(goOn) })
+	defer release()
+	next := command(t, h.Namespace, "serve", "--takeover", "--iface", h.Interface, "--echo", ":7").startUntil("service=echo")
+	<-paused
+	must(t, next.Signal(syscall.SIGTERM))
+	next.wantFailure("stopped by a signal before the takeover")
+	release()
+	enginetest.VerifyEcho(t, c, 1000)
+	must(t, e.Ready())
+}
+
 func TestWhoMayTakeOver(t *testing.T) {
 	t.Parallel()
 	pair := labtest.Pair(t, lab.Options{})
@@ -123,16 +147,23 @@ func TestWhoMayTakeOver(t *testing.T) {
 	echoAs := func(uid uint32, args ...string) *process {
 		p := command(t, h.Namespace, append([]string{"serve", "--takeover", "--iface", h.Interface, "--echo", ":7000"}, args...)...)
 		if uid != 0 {
-			p.asUser(uid, unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_IPC_LOCK)
+			p.asUser(uid, unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN, unix.CAP_NET_RAW)
 		}
 		return p
 	}
+	// The usual limit, of which the frames take most. Other tests' engines have CAP_IPC_LOCK.
+	var memlock unix.Rlimit
+	must(t, unix.Getrlimit(unix.RLIMIT_MEMLOCK, &memlock))
+	must(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: 8 << 20, Max: max(8<<20, memlock.Max)}))
 	const owner, stranger = 54321, 54322
 	first := echoAs(owner).startUntil("service=echo")
 	c := openEcho(t, pair.Client, at(h.IPv4, 7000))
 	echoAs(stranger).wantFailure("cannot verify", "root")
 	echoAs(owner, "--strict-checksums").wantFailure("cannot change in a takeover")
 	echoAs(owner, "--echo", at(h.IPv4, 7000)).wantFailure("address already in use")
+	openEcho(t, h, at(h.IPv4, 7000))
+	echoAs(owner, "--max-connections", "1").wantFailure("raise the limit on connections")
+	echoAs(owner, "--max-receive-buffer", "1KiB").wantFailure("does not fit --max-receive-buffer")
 	second := echoAs(owner).startUntil(tookOver)
 	first.wantExit(0)
 	root := echoAs(0).startUntil(tookOver)
