@@ -56,8 +56,12 @@ check-bpf: ## Check that the committed XDP object matches its source
 	@scripts/install $(BPF_PACKAGES)
 	scripts/check-bpf
 
+PORTABLE := ./engine/enginetest ./proxy ./bench ./examples/kv
+
 # Nothing is kept, so it need not be optimised.
-cross: ## Build for arm64
+cross: ## Build for arm64, and check that the library compiles on macOS and Windows
 	GOARCH=arm64 go build -gcflags='all=-N -l' ./...
+	go run ./internal/rig/typecheck darwin/arm64 $(PORTABLE)
+	go run ./internal/rig/typecheck windows/amd64 $(PORTABLE)
 
 include mk/*.mk

@@ -1,3 +1,5 @@
+//go:build linux
+
 // Package bpf loads and attaches the XDP program that shares an interface
 // between AF_XDP sockets and the kernel.
 //
@@ -16,7 +18,7 @@
 package bpf
 
 // Without stack colouring no slot is reused; the keys in steer.c say why that matters.
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -type port_flag steer steer.c -- -mcpu=v2 -mllvm -no-stack-coloring -nostdinc -Wall -Wextra -Werror
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type port_flag steer steer.c -- -mcpu=v2 -mllvm -no-stack-coloring -nostdinc -Wall -Wextra -Werror
 
 import (
 	"errors"

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
-	"github.com/xdptcp/xdptcp/engine/internal/link/xdp"
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -132,24 +130,10 @@ func (c *Config) openLayer(owner link.Owner) (link.Layer, error) {
 			return nil, fmt.Errorf("CPU %d is given twice: each worker needs its own", cpu)
 		}
 	}
-	switch open := link.Provided(c.Interface); {
-	case open != nil:
+	if open := link.Provided(c.Interface); open != nil {
 		return open(c.CPUs, owner)
-	case c.Interface == "":
-		return nil, errors.New("no interface given: name the one to serve, such as eth0")
-	case c.ZeroCopy > ZeroCopyOff:
-		return nil, fmt.Errorf("unknown %v: use auto, on or off", c.ZeroCopy)
-	case c.ZeroCopy == ZeroCopyOn && c.XDPMode == XDPGeneric:
-		return nil, errors.New("generic XDP always copies: ask for zero-copy or for generic mode, not for both")
 	}
-	layer, err := xdp.Open(xdp.Config{
-		Interfaces: append([]string{c.Interface}, c.MoreInterfaces...), ListenOnAll: c.ListenOnAll, CPUs: c.CPUs, Mode: c.XDPMode,
-		Copy: c.ZeroCopy == ZeroCopyOff, ZeroCopy: c.ZeroCopy == ZeroCopyOn, BusyPoll: c.BusyPoll, StrictChecksums: c.StrictChecksums,
-	}, owner)
-	if err != nil {
-		return nil, err
-	}
-	return layer, nil
+	return c.openXDP(owner)
 }
 
 // stackConfig gives a worker's one stack the limits of all its interfaces together.

@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/seg"
@@ -26,9 +25,9 @@ type DialOptions struct {
 // Dial's errors are made once, because a busy dialler may meet them very often.
 var (
 	errNoPorts = fmt.Errorf("out of local ports for this destination: dial from more local addresses, "+
-		"narrow net.ipv4.ip_local_port_range, or raise the limit on open files, which bounds what is borrowed from it: %w", unix.EADDRNOTAVAIL)
+		"narrow net.ipv4.ip_local_port_range, or raise the limit on open files, which bounds what is borrowed from it: %w", syscall.EADDRNOTAVAIL)
 	errKernelPort = fmt.Errorf("the local port is one that the kernel uses: "+
-		"choose one from 1024 up outside net.ipv4.ip_local_port_range: %w", unix.EADDRNOTAVAIL)
+		"choose one from 1024 up outside net.ipv4.ip_local_port_range: %w", syscall.EADDRNOTAVAIL)
 )
 
 // Dial opens a connection on this worker and returns at once; data may be sent

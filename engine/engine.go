@@ -49,6 +49,7 @@ type Engine struct {
 // Open attaches to the interface and starts the workers. Until there is a
 // listener or a connection, all traffic still goes to the kernel. If attaching
 // takes the link down, as it does on many NICs, Open waits up to 15 seconds for it.
+// On other systems than Linux the error matches [errors.ErrUnsupported].
 func Open(cfg Config) (*Engine, error) {
 	e := &Engine{
 		cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),

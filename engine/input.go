@@ -3,8 +3,6 @@ package engine
 import (
 	"math/bits"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/xdptcp/xdptcp/engine/internal/handover"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/metrics"
@@ -30,13 +28,7 @@ const (
 // again when it next sends, which is how the next hops in use are found.
 func (w *Worker) refresh() {
 	w.inputs, w.nextInput = w.port.Refresh(), 0
-	w.pollFDs = append(w.pollFDs[:0], unix.PollFd{Fd: int32(w.mail.eventFD), Events: unix.POLLIN},
-		unix.PollFd{Fd: int32(w.local.FD()), Events: unix.POLLIN})
-	for _, in := range w.inputs {
-		if in.FD >= 0 {
-			w.pollFDs = append(w.pollFDs, unix.PollFd{Fd: int32(in.FD), Events: unix.POLLIN})
-		}
-	}
+	w.watchInputs()
 	w.stack.RoutesChanged()
 }
 

@@ -1,13 +1,8 @@
 package engine
 
 import (
-	"encoding/binary"
-	"fmt"
 	"sync"
 	"sync/atomic"
-	"unsafe"
-
-	"golang.org/x/sys/unix"
 )
 
 // letter is a request from another goroutine. One of its fields is set.
@@ -30,28 +25,23 @@ type mailbox struct {
 	wakes     map[Conn]uint64 // those in letters, each with runs as it was then
 	newLinks  bool
 	stopCause error // once set, nothing more is accepted
-	eventFD   int
+	bell      bell
 	open      bool
-
-	scratch [8]byte // the worker's
 }
 
 func (m *mailbox) init() error {
-	fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
-	if err != nil {
-		return fmt.Errorf("cannot create an eventfd: raise the limit on open files: %w", err)
-	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.eventFD, m.open = fd, true
-	return nil
+	err := m.bell.open()
+	m.open = err == nil
+	return err
 }
 
 func (m *mailbox) close() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.open = false
-	unix.Close(m.eventFD)
+	m.bell.close()
 }
 
 func (m *mailbox) post(l letter) error {
@@ -116,22 +106,12 @@ func (m *mailbox) wake() {
 }
 
 func (m *mailbox) ring() {
-	var one [8]byte
-	binary.NativeEndian.PutUint64(one[:], 1)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.open {
-		m.useEventFD(unix.SYS_WRITE, &one) // can fail only if the worker has been woken already
+		m.bell.ring()
 	}
 }
-
-// useEventFD never blocks, and so does not tell Go, which might give the processor
-// away while the caller holds a lock.
-func (m *mailbox) useEventFD(call uintptr, count *[8]byte) {
-	_, _, _ = unix.RawSyscall(call, uintptr(m.eventFD), uintptr(unsafe.Pointer(count)), uintptr(len(count)))
-}
-
-func (m *mailbox) clearWake() { m.useEventFD(unix.SYS_READ, &m.scratch) }
 
 // take exchanges the letters for the empty slice spare.
 func (m *mailbox) take(spare []letter) (letters []letter, newLinks bool, stopCause error) {

@@ -8,8 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync/atomic"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/tcb"
@@ -68,7 +67,7 @@ func listenAddr(network, address string) (netip.AddrPort, link.Family, error) {
 	switch {
 	case ip.IsMulticast():
 		return netip.AddrPort{}, 0, fmt.Errorf("%s is a multicast address, which TCP cannot use: listen on one of the host's, or on :%d: %w",
-			ip, resolved.Port, unix.EADDRNOTAVAIL)
+			ip, resolved.Port, syscall.EADDRNOTAVAIL)
 	case ip.IsValid() && !ip.IsUnspecified():
 	case family == link.IPv4:
 		ip = netip.IPv4Unspecified()

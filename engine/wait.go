@@ -3,8 +3,6 @@ package engine
 import (
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -16,13 +14,6 @@ const (
 	// retryTxAfter is the sleep while output waits for the device, which no
 	// event announces.
 	retryTxAfter = 500 * time.Microsecond
-)
-
-// The places in Worker.pollFDs.
-const (
-	pollMail = iota
-	pollLocal
-	pollQueues
 )
 
 // wait returns, with w.now fresh, when there may be work.
@@ -68,28 +59,21 @@ func (w *Worker) hasInput() bool {
 }
 
 func (w *Worker) sleep(d time.Duration) {
-	w.sleepFDs = append(w.sleepFDs[:0], w.pollFDs...)
 	if p := w.mail.parking.Load(); p != nil {
 		if p.sleep(d); !w.hasInput() {
 			w.local.Poll() // nothing else explains the end of the sleep
 		}
 		return
 	}
+	w.sleepPinned(d)
+}
+
+// announceSleep reports whether the worker may sleep. If so, new work will wake it.
+func (w *Worker) announceSleep() bool {
 	w.mail.sleeping.Store(true)
 	if w.hasInput() {
 		w.mail.sleeping.Store(false)
-		return
+		return false
 	}
-	timeout := unix.NsecToTimespec(int64(d))
-	w.relief.baton.Unlock()
-	n, _ := unix.Ppoll(w.sleepFDs, &timeout, nil) // EINTR only ends the sleep early
-	w.mail.sleeping.Store(false)
-	w.regain()
-	if n > 0 && w.sleepFDs[pollMail].Revents != 0 {
-		w.mail.clearWake()
-	}
-	if n > 0 && w.sleepFDs[pollLocal].Revents != 0 {
-		w.now = w.engine.now()
-		w.local.Poll()
-	}
+	return true
 }

@@ -2,12 +2,9 @@ package engine
 
 import (
 	"errors"
-	"fmt"
 	"runtime"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine/internal/handover"
 	"github.com/xdptcp/xdptcp/engine/internal/kernel"
@@ -63,16 +60,14 @@ type Worker struct {
 	busy     time.Duration
 	timers   timerHeap
 	letters  []letter
-	pollFDs  []unix.PollFd // see pollMail
 	panics   panicLog
 	streams  *streams // nil until the first Listen or DialContext
 
 	callbacks
 	workerSuccession
 
-	unpinned unix.CPUSet
-	sleepFDs []unix.PollFd // a copy of pollFDs, which a stand-in may change
-	sharing  sharing
+	thread  thread
+	sharing sharing
 
 	shutdown shutdown
 	hurry    atomic.Bool // stop without lingering
@@ -163,7 +158,7 @@ func (w *Worker) start() error {
 func goOnOwnThread(f func()) {
 	go func() {
 		runtime.LockOSThread()
-		if unix.Gettid() != unix.Getpid() {
+		if !onMainThread() {
 			f()
 			return
 		}
@@ -172,18 +167,6 @@ func goOnOwnThread(f func()) {
 		<-locked
 		runtime.UnlockOSThread()
 	}()
-}
-
-func (w *Worker) pin() error {
-	if w.cpu == link.AnyCPU {
-		return unix.SchedGetaffinity(0, &w.unpinned)
-	}
-	var set unix.CPUSet
-	set.Set(w.cpu)
-	if err := errors.Join(unix.SchedGetaffinity(0, &w.unpinned), unix.SchedSetaffinity(0, &set)); err != nil {
-		return fmt.Errorf("cannot run a worker on CPU %d: choose one that is online and in this process's cpuset: %w", w.cpu, err)
-	}
-	return nil
 }
 
 func (w *Worker) run() {

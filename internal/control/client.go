@@ -10,9 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // answerWithin bounds the wait for an engine that is stopped or stuck.
@@ -88,7 +87,7 @@ func (c *Client) Close() error { return c.conn.Close() }
 // ask returns the first reply.
 func (c *Client) ask(req request) (reply, error) {
 	// An engine that refuses does not wait for the request, and its reply says why.
-	if err := gob.NewEncoder(c.conn).Encode(req); err != nil && !errors.Is(err, unix.EPIPE) {
+	if err := gob.NewEncoder(c.conn).Encode(req); err != nil && !errors.Is(err, syscall.EPIPE) {
 		return reply{}, err
 	}
 	return c.nextSoon()

@@ -1,31 +1,18 @@
 package control
 
 import (
-	"cmp"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
-
-	"golang.org/x/sys/unix"
 )
 
-func peerOf(c *net.UnixConn) (peer *unix.Ucred, err error) {
-	raw, err := c.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	closed := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	return peer, cmp.Or(closed, err)
-}
-
-func isRootOrUs(peer *unix.Ucred) bool { return peer.Uid == 0 || int(peer.Uid) == os.Geteuid() }
+func isRootOrUs(peer *credentials) bool { return peer.Uid == 0 || int(peer.Uid) == os.Geteuid() }
 
 // holdsXDP reports whether the peer has the interface's XDP link, which takes
 // privileges to make. That is how root tells an engine that runs as a service's
 // user from any user who listens on a name like an engine's.
-func holdsXDP(peer *unix.Ucred, ifindex int) bool {
+func holdsXDP(peer *credentials, ifindex int) bool {
 	proc := fmt.Sprintf("/proc/%d/", peer.Pid)
 	// The process that listened may be gone, and its number another user's.
 	status, _ := os.ReadFile(proc + "status")

@@ -13,8 +13,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -114,7 +112,7 @@ func refuse(c *net.UnixConn, why error) {
 	c.Close()
 }
 
-func (s *Server) serve(c *net.UnixConn, peer *unix.Ucred) {
+func (s *Server) serve(c *net.UnixConn, peer *credentials) {
 	defer c.Close()
 	var req request
 	_ = c.SetReadDeadline(time.Now().Add(10 * patience))

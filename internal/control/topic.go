@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-
-	"golang.org/x/sys/unix"
 )
 
 // Topic names a question for the program that an engine is part of, with the
@@ -58,7 +56,7 @@ func setHandler(topic string, h handler) {
 	handlers.byTopic[topic] = h
 }
 
-func answerTopic(out *gob.Encoder, peer *unix.Ucred, req *request) error {
+func answerTopic(out *gob.Encoder, peer *credentials, req *request) error {
 	handlers.Lock()
 	h := handlers.byTopic[req.Topic]
 	handlers.Unlock()

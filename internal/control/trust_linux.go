@@ -1,11 +1,25 @@
 package control
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
 	"slices"
+
+	"golang.org/x/sys/unix"
 )
+
+type credentials = unix.Ucred
+
+func peerOf(c *net.UnixConn) (peer *credentials, err error) {
+	raw, err := c.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	closed := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	return peer, cmp.Or(closed, err)
+}
 
 // CheckCaller returns the process that has called, and whether it is root's or this user's.
 func CheckCaller(c *net.UnixConn) (pid int, allowed bool) {

@@ -15,6 +15,11 @@ func Owns(h tcb.Handle) bool { return h&handleBit != 0 }
 // Index is [tcb.Handle.Index] for both kinds. Each counts by itself.
 func Index(h tcb.Handle) uint { return uint(h & (handleBit - 1)) }
 
+// socket is a non-blocking TCP socket.
+type socket int32
+
+const noSocket socket = -1
+
 type conn struct {
 	handle        tcb.Handle
 	inUse, posted bool

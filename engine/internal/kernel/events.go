@@ -19,6 +19,8 @@ const (
 	soonestCheck, latestCheck = 200 * time.Microsecond, 250 * time.Millisecond
 )
 
+type readiness struct{ readable, writable, urgent, hungUp, failed bool }
+
 // note records an event of the kernel's, which it does not repeat.
 func (s *Stack) note(c *conn, r readiness) {
 	if c.err != nil {

@@ -1,8 +1,10 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"syscall"
@@ -42,6 +44,21 @@ type listener struct {
 }
 
 func (l *listener) dueAt() tcb.Time { return min(l.acceptAt, l.askAt) }
+
+// prepared is the options of a socket after prepare.
+var prepared, _ = complete(tcb.Options{})
+
+// complete checks options and fills in their defaults.
+func complete(o tcb.Options) (tcb.Options, error) {
+	if o.DSCP > 63 || o.Congestion > tcb.BBR {
+		return o, tcb.ErrInvalidOption
+	}
+	k := &o.KeepAlive
+	k.Idle, k.Interval = cmp.Or(max(k.Idle, 0), 2*time.Hour), cmp.Or(max(k.Interval, 0), 75*time.Second)
+	k.Count = min(max(cmp.Or(max(k.Count, 0), 9), 2), math.MaxInt8)
+	o.TTL, o.UserTimeout = cmp.Or(o.TTL, 64), max(o.UserTimeout, -1)
+	return o, nil
+}
 
 // Listen accepts from a listening socket, which other stacks may share and which
 // stays the caller's.

@@ -3,8 +3,6 @@ package kernel
 import (
 	"math"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
@@ -18,9 +16,9 @@ func (s *Stack) Overfill(h tcb.Handle, data []byte, grant func(size int) bool) e
 	}
 	c.wantsToWrite = true
 	if c.state != tcb.SynSent && len(c.early) == 0 {
-		c.socket.set(unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, math.MaxInt32)
+		c.socket.limitUnsent(math.MaxInt32)
 		data = data[s.write(c, data, false):]
-		c.socket.set(unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, min(maxUnsent, s.SendBuffer))
+		c.socket.limitUnsent(min(maxUnsent, s.SendBuffer))
 		if c.err != nil || len(data) == 0 {
 			return c.err
 		}

@@ -11,11 +11,6 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// socket is a non-blocking TCP socket.
-type socket int32
-
-const noSocket socket = -1
-
 func newSocket(is4 bool) (socket, error) {
 	domain := unix.AF_INET6
 	if is4 {

@@ -15,8 +15,6 @@ type poller struct {
 	events [64]unix.EpollEvent
 }
 
-type readiness struct{ readable, writable, urgent, hungUp, failed bool }
-
 func newPoller() (*poller, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {

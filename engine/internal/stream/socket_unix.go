@@ -1,21 +1,34 @@
+//go:build unix
+
 package stream
 
 import (
 	"cmp"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// MostOffered fits in a Unix socket's default buffer.
+// MostOffered fits in the default buffer of Linux's Unix sockets.
 const MostOffered = 64 << 10
 
 // pair is a socket to lend, and our end of it. Neither blocks.
 type pair struct{ lent, ours int }
 
+// newPair sets the flags afterwards, since macOS cannot create a socket with them.
 func newPair() (pair, error) {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-	return pair{fds[0], fds[1]}, os.NewSyscallError("socketpair", err)
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+	if err != nil {
+		return pair{}, os.NewSyscallError("socketpair", err)
+	}
+	for _, fd := range fds {
+		unix.CloseOnExec(fd)
+		_ = unix.SetNonblock(fd, true) // it is open
+	}
+	return pair{fds[0], fds[1]}, nil
 }
 
 func (p pair) close() {
@@ -24,7 +37,8 @@ func (p pair) close() {
 }
 
 // Offer calls f with a socket from which the start of data can be read, and after
-// all of it the end of the stream if eof is set. It returns how much f took.
+// all of it the end of the stream if eof is set. It returns how much f took, and
+// overwrites data.
 func Offer(data []byte, eof bool, f func(fd uintptr) bool) (taken int, done bool, err error) {
 	p, err := newPair()
 	if err != nil {
@@ -40,14 +54,16 @@ func Offer(data []byte, eof bool, f func(fd uintptr) bool) (taken int, done bool
 	if eof && offered == len(data) {
 		_ = unix.Shutdown(p.ours, unix.SHUT_WR) // it is connected
 	}
-	if done = f(uintptr(p.lent)); offered == 0 {
-		return 0, done, nil
+	_ = unix.Shutdown(p.ours, unix.SHUT_RD) // a write must fail, as nobody would send it
+	done = f(uintptr(p.lent))
+	for taken = offered; taken > 0; {
+		left, _ := unix.Read(p.lent, data) // it fails when nothing is left
+		if left <= 0 {
+			break
+		}
+		taken -= left
 	}
-	left, err := unix.IoctlGetInt(p.lent, unix.SIOCINQ)
-	if err != nil {
-		return 0, done, os.NewSyscallError("ioctl", err)
-	}
-	return offered - left, done, nil
+	return taken, done, nil
 }
 
 // Collect calls f with a socket, and passes what it wrote there to send.

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"cmp"
 	"math"
 	"time"
 
@@ -10,29 +9,16 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// prepared is the options of a socket after prepare.
-var prepared, _ = complete(tcb.Options{})
-
-// complete checks options and fills in their defaults.
-func complete(o tcb.Options) (tcb.Options, error) {
-	if o.DSCP > 63 || o.Congestion > tcb.BBR {
-		return o, tcb.ErrInvalidOption
-	}
-	k := &o.KeepAlive
-	k.Idle, k.Interval = cmp.Or(max(k.Idle, 0), 2*time.Hour), cmp.Or(max(k.Interval, 0), 75*time.Second)
-	k.Count = min(max(cmp.Or(max(k.Count, 0), 9), 2), math.MaxInt8)
-	o.TTL, o.UserTimeout = cmp.Or(o.TTL, 64), max(o.UserTimeout, -1)
-	return o, nil
-}
-
 // set has no error, as the values are in range and the socket works without them.
 func (s socket) set(level, name, value int) { _ = unix.SetsockoptInt(int(s), level, name, value) }
 
 func (s socket) prepare(sendBuffer int) {
 	s.set(unix.IPPROTO_TCP, unix.TCP_NODELAY, 1)
-	s.set(unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, min(maxUnsent, sendBuffer))
+	s.limitUnsent(min(maxUnsent, sendBuffer))
 	s.set(unix.SOL_SOCKET, unix.SO_OOBINLINE, 1)
 }
+
+func (s socket) limitUnsent(bytes int) { s.set(unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes) }
 
 // change sets the options that differ.
 func (s socket) change(old, o *tcb.Options, is4 bool) {

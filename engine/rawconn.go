@@ -18,6 +18,7 @@ import (
 // whose contents are then sent. What the function reads or writes there is read
 // from or written to the connection, at the cost of a copy. Control fails with
 // [errors.ErrUnsupported], since no socket option would reach the connection.
+// On Windows, so do Read and Write.
 func (c *TCPConn) SyscallConn() (syscall.RawConn, error) { return rawConn{c}, nil }
 
 type rawConn struct{ *TCPConn }
