@@ -220,6 +220,76 @@ func TestSeveralInterfacesMoveInGenericMode(t *testing.T) {
 	tr.stop()
 }
 
+func TestAListenerMayBecomeOneThatOverlapsIt(t *testing.T) {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{})
+	h := pair.Server
+	own, loopback, other := netip.AddrPortFrom(h.IPv4, 7).String(), "127.0.0.1:7", "127.0.0.2:7"
+	open := func(addresses ...string) (e *engine.Engine, err error) {
+		e = enginetest.Open(t, h, engine.Config{Takeover: engine.TakeoverConfig{
+			Program: "test", Inherit: true, Patience: enginetest.Patience,
+			Handler: func(w *engine.Worker, _ string) *engine.Handler { return enginetest.Echo(w) },
+		}})
+		for _, address := range addresses {
+			if _, err := e.Serve("tcp", address, enginetest.Echo); err != nil {
+				return e, err
+			}
+		}
+		return e, nil
+	}
+	var conns []net.Conn
+	wantServed := func(addresses ...string) {
+		t.Helper()
+		far, err := pair.Client.Dial("tcp", own)
+		noError(t, err)
+		conns = append(conns, far)
+		for _, address := range []string{own, loopback, other} {
+			c, err := h.Dial("tcp", address)
+			if (err == nil) != slices.Contains(addresses, address) {
+				t.Fatalf("dialling %s with %q open: %v", address, addresses, err)
+			} else if err == nil {
+				conns = append(conns, c)
+			}
+		}
+		for _, c := range conns {
+			noError(t, c.SetDeadline(time.Now().Add(enginetest.Patience)))
+			exchange(t, c, "text", "text")
+		}
+		if _, err := h.Listen("tcp", own); !errors.Is(err, syscall.EADDRINUSE) {
+			t.Fatalf("the kernel's own listener got %v", err)
+		}
+	}
+	defer func() {
+		for _, c := range conns {
+			c.Close()
+		}
+	}()
+	wantClash := func(addresses ...string) {
+		t.Helper()
+		e, err := open(addresses...)
+		if e.Close(); !errors.Is(err, syscall.EADDRINUSE) {
+			t.Fatalf("listening on %q gave %v", addresses, err)
+		}
+	}
+	takeOver := func(addresses ...string) {
+		t.Helper()
+		e, err := open(addresses...)
+		noError(t, errors.Join(err, e.TakeOver()))
+	}
+
+	takeOver(":7")
+	wantClash(own, ":7")
+	wantServed(own, loopback, other)
+	takeOver(own, loopback)
+	wantServed(own, loopback)
+	stranger, err := h.Listen("tcp", other)
+	noError(t, err)
+	wantClash(":7")
+	stranger.Close()
+	takeOver(":7")
+	wantServed(own, loopback, other)
+}
+
 func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 	const failed = "a takeover has failed"
 	for name, steps := range map[string][]takeover.Step{

@@ -1,9 +1,12 @@
 package ports
 
 import (
+	"cmp"
 	"net/netip"
 	"os"
 	"slices"
+
+	"golang.org/x/sys/unix"
 )
 
 // Family returns the IP versions that a wildcard was reserved for.
@@ -18,6 +21,37 @@ func AdoptReservation(addr netip.AddrPort, family Family, socket, listener int) 
 		Addr: addr, family: family,
 		socket: os.NewFile(uintptr(socket), "reservation"), listener: os.NewFile(uintptr(listener), "local listener"),
 	}
+}
+
+// bindOver is bindExclusively, but gets past the sockets of some reservations and leaves
+// them as they were. The kernel allows that beside one that listens only for the same user.
+func bindOver(others []*Reservation, fd int, sa unix.Sockaddr) (port int, err error) {
+	if len(others) == 0 {
+		return bindExclusively(fd, sa)
+	}
+	share := func(on int) error {
+		err := cmp.Or(turn(fd, unix.SO_REUSEADDR, on), turn(fd, unix.SO_REUSEPORT, on))
+		for _, r := range others {
+			held, _ := r.FDs()
+			err = cmp.Or(err, turn(held, unix.SO_REUSEADDR, on))
+		}
+		return err
+	}
+	return int(others[0].Addr.Port()), cmp.Or(share(1), unix.Bind(fd, sa), share(0))
+}
+
+// Displace has reservations that were made with [Place.Over] listen in place of the old
+// ones, which another process may have open for a moment longer. Those must then be closed.
+func Displace(old, next []*Reservation) (err error) {
+	for _, r := range old {
+		held, _ := r.FDs()
+		r.StopListening()
+		err = cmp.Or(err, turn(held, unix.SO_REUSEADDR, 1))
+	}
+	for _, r := range next {
+		err = cmp.Or(err, r.listen())
+	}
+	return err
 }
 
 // Loan is a descriptor that keeps ports from the kernel: a socket, or a parcel of them.

@@ -31,6 +31,7 @@ type Reservation struct {
 
 	family           Family
 	socket, listener *os.File
+	listenAt         unix.Sockaddr
 }
 
 // Close releases the port.
@@ -45,6 +46,8 @@ type Place struct {
 	// FreeBind allows an address that is on no interface. The kernel binds none of
 	// IPv6 that is only in a local route without it.
 	FreeBind bool
+	// Over lists reservations that are no obstacle. Those made so listen only after [Displace].
+	Over []*Reservation
 }
 
 // Reserve binds a kernel socket to addr without listening on it. An address
@@ -79,7 +82,7 @@ func (p *Place) reserve(addr netip.AddrPort, family Family) (*Reservation, error
 	if err != nil {
 		return nil, err
 	}
-	port, err := bindExclusively(fd, sa)
+	port, err := bindOver(p.Over, fd, sa)
 	if err != nil {
 		_ = unix.Close(fd)
 		return nil, err

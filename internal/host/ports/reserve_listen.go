@@ -16,27 +16,30 @@ import (
 // is closed with the reservation.
 func (p *Place) ListenLocally(r *Reservation, filter LocalFilter) (fd int, err error) {
 	err = p.Namespace.Do(func() error {
-		var sa unix.Sockaddr
-		if fd, sa, err = p.socket(r.Addr, r.family); err != nil {
+		if fd, r.listenAt, err = p.socket(r.Addr, r.family); err != nil {
 			return err
 		}
 		_ = r.listener.Close() // one that has stopped, if any
 		r.listener = os.NewFile(uintptr(fd), "local listener")
-		if err := cmp.Or(unix.SetNonblock(fd, true), filter.attach(fd)); err != nil {
+		if err := cmp.Or(unix.SetNonblock(fd, true), filter.attach(fd)); err != nil || len(p.Over) > 0 {
 			return err
 		}
-		// The reservation makes way only for this moment. SO_REUSEADDR passes to the
-		// connections, whose TIME-WAIT then keeps no later server off the port.
-		held := int(r.socket.Fd())
-		return cmp.Or(
-			turn(held, unix.SO_REUSEADDR, 1), turn(fd, unix.SO_REUSEADDR, 1),
-			unix.Bind(fd, sa), unix.Listen(fd, math.MaxInt32),
-			turn(held, unix.SO_REUSEADDR, 0), turn(fd, unix.SO_REUSEPORT, 1))
+		return r.listen()
 	})
 	if err != nil {
 		return -1, p.Explain(r.Addr, err)
 	}
 	return fd, nil
+}
+
+// listen has the reservation make way for a moment. SO_REUSEADDR passes to the
+// connections, whose TIME-WAIT then keeps no later server off the port.
+func (r *Reservation) listen() error {
+	held, fd := r.FDs()
+	return cmp.Or(
+		turn(held, unix.SO_REUSEADDR, 1), turn(fd, unix.SO_REUSEADDR, 1),
+		unix.Bind(fd, r.listenAt), unix.Listen(fd, math.MaxInt32),
+		turn(held, unix.SO_REUSEADDR, 0), turn(fd, unix.SO_REUSEPORT, 1))
 }
 
 // StopListening resets the peers that wait and refuses later ones. The descriptor stays valid.

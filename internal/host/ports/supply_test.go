@@ -150,6 +150,20 @@ func TestTwoEnginesLeaveTheKernelNearlyHalf(t *testing.T) {
 	}
 }
 
+// passOn returns a supply that has inherited the loans.
+func (f *supplyFixture) passOn() *Supply {
+	next, err := NewSupply(f.cfg)
+	check(f.t, err)
+	f.t.Cleanup(next.Close)
+	loans, doubtful := f.Loans()
+	for i := range loans {
+		loans[i].FD, err = unix.Dup(loans[i].FD)
+		check(f.t, err)
+	}
+	check(f.t, next.Inherit(loans, doubtful))
+	return next
+}
+
 func TestPortsOutnumberDescriptors(t *testing.T) {
 	const limit, ports = 400, 1024
 	f := newSupplyFixture(t, "20000 23999")
@@ -175,6 +189,18 @@ func TestPortsOutnumberDescriptors(t *testing.T) {
 	f.Yield(first)
 	check(t, listen(first))
 	held := f.usable()
+	check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &before)) // for two processes' descriptors
+	f.passOn().Close()
+	old := f.Supply
+	f.Supply = f.passOn()
+	old.Close()
+	if got := f.usable(); !slices.Equal(got, held) || slices.ContainsFunc(held, func(port uint16) bool { return !f.steered(port) }) {
+		t.Fatalf("a successor has %d of %d ports, or does not steer them", len(got), len(held))
+	}
+	i := slices.IndexFunc(held, func(port uint16) bool { return f.borrowed.packed[port] != nil })
+	f.Yield(held[i])
+	check(t, listen(held[i]))
+	held = slices.Delete(held, i, i+1)
 	for _, port := range held {
 		wantErrno(t, listen(port), unix.EADDRINUSE, "")
 	}

@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
@@ -225,35 +223,6 @@ func (h *inheritance) steerRemotes(r *takeover.Reader) {
 	}
 }
 
-// claim returns the inherited listener of an address, or nil. The caller holds l.mu.
-func (l *Layer) claim(local netip.AddrPort, place *ports.Place) (*listener, error) {
-	same := l.steering.on(local.Port())
-	i := slices.IndexFunc(same, func(n *listener) bool { return n.unclaimed && n.local == local && n.reservation != nil })
-	if i < 0 {
-		return nil, nil
-	}
-	n := same[i]
-	if n.retired { // its socket has stopped listening
-		socket, err := place.ListenLocally(n.reservation, l.localOnly)
-		if err != nil {
-			return nil, err
-		}
-		n.socket, n.retired = socket, false
-	}
-	n.unclaimed = false
-	return n, nil
-}
-
-// explainClash says why a port is taken, if it is the predecessor that has it.
-func (l *Layer) explainClash(local netip.AddrPort, err error) error {
-	i := slices.IndexFunc(l.steering.listeners, func(n *listener) bool { return n.unclaimed && n.local.Port() == local.Port() })
-	if i < 0 || !errors.Is(err, unix.EADDRINUSE) {
-		return err
-	}
-	return fmt.Errorf("the running engine has %v, which cannot become an overlapping address in a takeover: keep it, or restart: %w",
-		l.steering.listeners[i].addr, unix.EADDRINUSE)
-}
-
 func (h *inheritance) Listeners() []link.InheritedListener { return h.listeners }
 
 func (h *inheritance) Files() int { return h.loans }
@@ -327,6 +296,7 @@ func (h *inheritance) Commit() {
 	l := h.layer
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.displace()
 	for _, n := range l.steering.listeners {
 		n.shared, n.unclaimed = false, false
 	}

@@ -27,6 +27,7 @@ type listener struct {
 	steered, retired bool
 	shared           bool // another process may be serving with its sockets
 	unclaimed        bool // inherited, and not in use by this engine
+	displaces        bool // it overlaps inherited ones, and takes their place in the kernel at the commit
 }
 
 var families = [...]ports.Family{link.DualStack: ports.DualStack, link.IPv4: ports.IPv4, link.IPv6: ports.IPv6}
@@ -66,15 +67,17 @@ func (l *Layer) Reserve(local netip.AddrPort, family link.Family) (link.Listener
 	case inherited != nil:
 		return inherited, nil
 	}
+	place.Over = l.inheritedUnder(local)
 	r, err := place.Reserve(local, families[family])
 	if err != nil {
-		return nil, l.explainClash(local, err)
+		return nil, explainClash(place.Over, err)
 	}
 	if n.socket, err = place.ListenLocally(r, l.localOnly); err != nil {
 		r.Close()
 		return nil, err
 	}
 	n.local, n.addr, n.reservation = netip.AddrPortFrom(local.Addr(), r.Addr.Port()), r.Addr, r
+	n.displaces = len(place.Over) > 0
 	l.steering.add(n)
 	return n, nil
 }
