@@ -12,8 +12,7 @@ func takeOver(t *testing.T, p *lab.Pair, server *process, flags ...string) *proc
 	t.Helper()
 	l := startLoad(t, p)
 	for _, f := range flags {
-		next := node(t, p.Server, "serve --echo :7 --discard :9 --takeover %s", f).start()
-		next.awaitLog(`msg="took over"`)
+		next := succeed(t, p, server, f)
 		server.wantExit(0)
 		_, said, _ := strings.Cut(server.log.String(), `msg="taken over"`)
 		l.survives("the takeover by" + strings.TrimRight(said, "\n"))
@@ -22,6 +21,23 @@ func takeOver(t *testing.T, p *lab.Pair, server *process, flags ...string) *proc
 	l.stop()
 	verifyFlows(t, p)
 	return server
+}
+
+// succeed tries again if the server gives a successor up, as it must when the emulator
+// leaves that without a processor for seconds. The load has to survive this too.
+func succeed(t *testing.T, p *lab.Pair, server *process, flags string) *process {
+	t.Helper()
+	const tookOver, tooSlow, tries = `msg="took over"`, "got no further", 3
+	for try := 1; ; try++ {
+		next := node(t, p.Server, "serve --echo :7 --discard :9 --takeover %s", flags).start()
+		next.await("it takes over or ends", func() bool { return next.ended() || strings.Contains(next.log.String(), tookOver) })
+		if try == tries || strings.Contains(next.log.String(), tookOver) {
+			next.awaitLog(tookOver)
+			return next
+		}
+		server.await("the server says that its successor was too slow", func() bool { return strings.Count(server.log.String(), tooSlow) >= try })
+		t.Logf("try %d was given up", try)
+	}
 }
 
 func carrierChanges(t *testing.T, h *lab.Host) string {
