@@ -163,7 +163,7 @@ func playTranscript(c *takeover.Channel, script *takeover.Reader) {
 		}
 		branch.Close()
 	}
-	if _, err := c.Expect(takeover.Restored); err == nil {
+	if _, err := c.Expect(takeover.Switch); err == nil {
 		_ = c.SendText(takeover.Switched, nil)
 		_, _, _ = c.Next()
 	}

@@ -237,19 +237,13 @@ func (s *successor) handOver(unbind func()) error {
 // transfer runs while the workers are held.
 func (s *successor) transfer(unbind func()) error {
 	takeover.Reach("held")
-	request, err := s.sendState()
+	rebinding, err := s.sendAndSwitch()
 	if err != nil {
 		return err
 	}
-	s.unwatch() // the time that a driver takes is not the successor's
-	rebinding := s.bequest.Switch(request, &s.out)
-	if request.Err() != nil {
-		return request.Err()
-	}
 	if takeover.Reach("switched"); rebinding {
 		s.allow(bindPatience, "the new process's binding of the queues")
-	} else {
-		s.allow(1, "the new process")
+		s.bequest.Unbind()
 	}
 	if err = s.channel.Send(takeover.Switched, &s.out); err == nil {
 		takeover.Reach("answered")
@@ -264,16 +258,40 @@ func (s *successor) transfer(unbind func()) error {
 	return err
 }
 
-// sendState returns the successor's request once it has everything.
-func (s *successor) sendState() (*takeover.Reader, error) {
+// sendAndSwitch changes the XDP programs while the connections are on their way, as
+// the kernel takes milliseconds over that.
+func (s *successor) sendAndSwitch() (rebinding bool, err error) {
+	var saving sync.WaitGroup
+	defer saving.Wait()
+	ctx, cancel := context.WithCancel(s.ctx)
+	defer cancel()
+	if err := s.sendState(ctx, &saving); err != nil {
+		return false, err
+	}
+	takeover.Reach("sent")
+	request, err := s.channel.Expect(takeover.Switch)
+	if err != nil {
+		return false, err
+	}
+	s.unwatch() // the time that a driver takes is not the successor's
+	if rebinding = s.bequest.Switch(request, &s.out); request.Err() != nil {
+		return false, request.Err()
+	}
+	s.allow(1, "the new process")
+	saving.Wait()
+	return rebinding, context.Cause(s.ctx)
+}
+
+// sendState leaves the workers' part to goroutines, which end with ctx at the latest.
+func (s *successor) sendState(ctx context.Context, saving *sync.WaitGroup) error {
 	w := &s.out
 	if slices.ContainsFunc(s.workers, func(w *Worker) bool { return w.shutdown.begun }) {
-		return nil, errShuttingDown
+		return errShuttingDown
 	}
 	var program StateWriter
 	if save := s.cfg.Takeover.Save; save != nil {
 		if err := cmp.Or(guarded(func() error { return save(&program) }), program.err); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	w.Bytes(program.out.Text())
@@ -281,14 +299,10 @@ func (s *successor) sendState() (*takeover.Reader, error) {
 	w.Bool(s.fixedPorts.Load())
 	s.bequest.Save(w)
 
-	var saving sync.WaitGroup
-	defer saving.Wait()
-	ctx, cancel := context.WithCancel(s.ctx)
-	defer cancel()
 	for _, worker := range s.workers {
 		branch, err := s.channel.Branch(w)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		saving.Go(func() {
 			defer branch.Close()
@@ -299,9 +313,5 @@ func (s *successor) sendState() (*takeover.Reader, error) {
 			}
 		})
 	}
-	if err := s.channel.Send(takeover.Frozen, w); err != nil {
-		return nil, err
-	}
-	takeover.Reach("sent")
-	return s.channel.Expect(takeover.Restored)
+	return s.channel.Send(takeover.Frozen, w)
 }

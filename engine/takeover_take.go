@@ -273,17 +273,19 @@ func (h *heir) receive() error {
 	unwatch := watch(h.channel.Moved, max(answerWithin, 2*h.cfg.Takeover.patience()), func(time.Duration) { h.giveUp(errNoAnswer) })
 	defer unwatch()
 	var w takeover.Writer
-	r, err := h.ask(takeover.Freeze, &w, takeover.Frozen)
+	if err := h.channel.Send(takeover.Freeze, &w); err != nil {
+		return err
+	}
+	r, err := h.channel.Expect(takeover.Frozen)
 	if err != nil {
 		return err
 	}
 	takeover.Reach("frozen")
-	if err := h.restoreAll(r); err != nil {
+	if err := h.restoreAndRequest(r); err != nil {
 		return err
 	}
 	takeover.Reach("restored")
-	h.inheritance.Request(&w)
-	if r, err = h.ask(takeover.Restored, &w, takeover.Switched); err != nil {
+	if r, err = h.channel.Expect(takeover.Switched); err != nil {
 		return err
 	}
 	unwatch()
@@ -295,14 +297,24 @@ func (h *heir) receive() error {
 	return h.channel.Send(takeover.Commit, &w)
 }
 
-func (h *heir) ask(kind takeover.Kind, w *takeover.Writer, answer takeover.Kind) (*takeover.Reader, error) {
-	if err := h.channel.Send(kind, w); err != nil {
-		return nil, err
+// restoreAndRequest has the programs switched while it restores, unless that loses frames.
+func (h *heir) restoreAndRequest(r *takeover.Reader) error {
+	if err := h.restoreShared(r); err != nil {
+		return err
 	}
-	return h.channel.Expect(answer)
+	var w takeover.Writer
+	first := func() error { return h.channel.Send(takeover.Switch, &w) }
+	second := func() error { return h.restoreWorkers(r) }
+	if rebinding := h.inheritance.Request(&w); rebinding {
+		first, second = second, first
+	}
+	if err := first(); err != nil {
+		return err
+	}
+	return second()
 }
 
-func (h *heir) restoreAll(r *takeover.Reader) error {
+func (h *heir) restoreShared(r *takeover.Reader) error {
 	program := StateReader{in: *takeover.NewReader(r.Bytes())}
 	h.cookiesUntil.Store(r.Int())
 	h.fixedPorts.Store(r.Bool())
@@ -310,10 +322,12 @@ func (h *heir) restoreAll(r *takeover.Reader) error {
 		return r.Err()
 	}
 	if restore := h.cfg.Takeover.Restore; restore != nil {
-		if err := cmp.Or(guarded(func() error { return restore(&program) }), program.in.Err()); err != nil {
-			return err
-		}
+		return cmp.Or(guarded(func() error { return restore(&program) }), program.in.Err())
 	}
+	return nil
+}
+
+func (h *heir) restoreWorkers(r *takeover.Reader) error {
 	branches := make([]*takeover.Channel, len(h.restorers))
 	for i := range branches {
 		branch, err := h.channel.TakeBranch(r)

@@ -26,8 +26,10 @@ type Bequest interface {
 	// Save writes what has kept changing.
 	Save(w *takeover.Writer)
 	// Switch does what [Inheritance.Request] asks, and writes the answer. It reports
-	// whether the successor now has to bind the queues.
+	// whether the successor has to bind the queues. The workers' ports may be read meanwhile.
 	Switch(request *takeover.Reader, answer *takeover.Writer) (rebinding bool)
+	// Unbind frees the queues for that.
+	Unbind()
 	// Resume undoes everything. The workers must refresh their ports.
 	Resume()
 	// Commit leaves only Close to do, which then disturbs nothing that has moved.
@@ -43,8 +45,9 @@ type Inheritance interface {
 	Files() int
 	// Restore reads what [Bequest.Save] has written, while the workers are held.
 	Restore(r *takeover.Reader)
-	// Request writes what the old layer must do for frames to come here.
-	Request(w *takeover.Writer)
+	// Request writes what the old layer must do for frames to come here, and reports
+	// whether that includes Unbind.
+	Request(w *takeover.Writer) (rebinding bool)
 	// Switched reads the answer. The workers must then refresh their ports.
 	Switched(r *takeover.Reader)
 	// Commit comes before the workers are released, and Start after.

@@ -22,8 +22,8 @@ const (
 	Offer                // engine: all that does not change while it serves
 	Freeze               // successor: it is prepared
 	Frozen               // engine: the rest, and a channel for each worker
-	Restored             // successor: it has every connection, and these XDP programs
-	Switched             // engine: they steer
+	Switch               // successor: these XDP programs are ready to steer
+	Switched             // engine: they do, and all state has been sent
 	Commit               // successor: it serves from now on
 )
 

@@ -31,6 +31,7 @@ type bequest struct{ layer *Layer }
 
 func (bequest) Hold() error                                    { return nil }
 func (bequest) Switch(*takeover.Reader, *takeover.Writer) bool { return false }
+func (bequest) Unbind()                                        {}
 func (bequest) Resume()                                        {}
 func (b bequest) Commit()                                      { b.layer.bequeathed = true }
 
@@ -99,7 +100,7 @@ func (h *inheritance) claim(n *listener) *listener {
 func (h *inheritance) Listeners() []link.InheritedListener { return h.listeners }
 func (*inheritance) Files() int                            { return 0 }
 func (*inheritance) Restore(*takeover.Reader)              {}
-func (*inheritance) Request(*takeover.Writer)              {}
+func (*inheritance) Request(*takeover.Writer) bool         { return false }
 func (*inheritance) Switched(*takeover.Reader)             {}
 
 func (h *inheritance) Commit() {

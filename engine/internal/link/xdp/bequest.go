@@ -199,14 +199,12 @@ func (b *bequest) Switch(request *takeover.Reader, answer *takeover.Writer) (reb
 			answer.Uint(i.Verdicts[verdict])
 		}
 	}
-	if rebinding {
-		l.unbindAll()
-	}
 	return rebinding
 }
 
-// unbindAll frees the queues. Meanwhile the program drops what it steers.
-func (l *Layer) unbindAll() {
+// Unbind leaves the program to drop what it steers.
+func (b *bequest) Unbind() {
+	l := b.layer
 	sockets := l.plan.Load().sockets
 	for _, d := range l.devices {
 		for _, m := range d.members {

@@ -260,12 +260,13 @@ func readPorts(r *takeover.Reader, seen *ports.Set) []uint16 {
 	return list
 }
 
-func (h *inheritance) Request(w *takeover.Writer) {
+func (h *inheritance) Request(w *takeover.Writer) (rebinding bool) {
 	w.Bool(h.rebinding)
 	for _, d := range h.layer.devices {
 		program, _ := d.program.FDs()
 		w.File(program)
 	}
+	return h.rebinding
 }
 
 func (h *inheritance) Switched(r *takeover.Reader) {
