@@ -210,7 +210,8 @@ func (r *restorer) readTCP(piece []byte) error {
 			return stays
 		}
 	}
-	err := r.stack.Restore(r.engine.now(), piece, move)
+	var err error
+	r.directory.Gather(func() { err = r.stack.Restore(r.engine.now(), piece, move) })
 	if keep {
 		r.shed = append(r.shed, slices.Clone(piece))
 	}

@@ -12,8 +12,8 @@ const (
 	// stateAtOnce is about the length of a message of the handlers' state, and
 	// stateAhead how many may be made before it is their turn.
 	stateAtOnce, stateAhead = 64 << 10, 256
-	// leastRecord is less than a connection takes in a piece from tcb.
-	leastRecord = 160
+	// savedAtOnce connections are saved before their messages are sent.
+	savedAtOnce = 512
 )
 
 // The kinds of bindings, which are part of the format.
@@ -36,11 +36,11 @@ func (w *Worker) save(servers map[*Server]int, send func(takeover.Kind, *takeove
 	// Restoring a piece takes longer than saving it, and its connections are still in the cache.
 	handlers := handlerSaver{at: w.next(0), state: StateWriter{worker: w}}
 	if err == nil {
-		err = w.stack.Save(func(piece []byte) error {
+		err = w.stack.Save(func(piece []byte, conns int) error {
 			if err := sendText(takeover.TCP, piece); err != nil || len(handlers.made) >= stateAhead {
 				return err
 			}
-			return handlers.advance(len(piece) / leastRecord)
+			return handlers.advance(conns)
 		})
 	}
 	if err == nil {
@@ -48,7 +48,7 @@ func (w *Worker) save(servers map[*Server]int, send func(takeover.Kind, *takeove
 	}
 	for err == nil && (handlers.at != 0 || len(handlers.made) > 0) {
 		if len(handlers.made) == 0 {
-			err = handlers.advance(stateAtOnce / leastRecord)
+			err = handlers.advance(savedAtOnce)
 			continue
 		}
 		err, handlers.made = sendText(takeover.Handlers, handlers.made[0]), handlers.made[1:]

@@ -9,6 +9,7 @@ const (
 
 	prefetchAtOnce = 64
 	timersAtOnce   = 32
+	savedAtOnce    = 32 // divides a slab's page
 )
 
 // lookahead has the TCBs that Prefetch found for a batch, in order. They are only
@@ -108,6 +109,15 @@ func (s *Stack) prefetchDue() {
 		}
 	}
 	s.touchSlots(hashes[:stubs])
+}
+
+// prefetchFrom is for the TCBs that Save comes to next.
+func (s *Stack) prefetchFrom(first connRef) {
+	var owners [savedAtOnce]owner
+	for i := range owners {
+		owners[i] = owner(first) + owner(i)
+	}
+	s.touch(owners[:])
 }
 
 func (s *Stack) touchSlots(hashes []flowHash) {

@@ -13,10 +13,11 @@ const pieceSize = 64 << 10
 // nothing. It stops at write's first error and returns it. A piece is valid only during
 // the call, and has about 64 KiB unless one connection holds more. The first has only the
 // counters and what SYN cookies and initial sequence numbers need, which includes the secret.
+// With each comes the number of connections in it, which are in the order of [Stack.Next].
 //
 // Listeners, the grants of [Stack.Reserve] and the links of [Stack.HoldLinks] are not
 // saved. Save must not be called from a method of the [Application].
-func (s *Stack) Save(write func(piece []byte) error) error {
+func (s *Stack) Save(write func(piece []byte, conns int) error) error {
 	w := &saver{s: s, write: write, codec: codec{saving: true, buf: make([]byte, pieceHeader, pieceSize+4*groupRoom)}}
 	w.begin(stackRecord)
 	w.stack(&shared{s.cfg.Secret, s.quietUntil, s.cookiesUntil, s.cookieShift})
@@ -30,6 +31,9 @@ func (s *Stack) Save(write func(piece []byte) error) error {
 		w.saveReply(s.replies.slot(i))
 	}
 	for r := connRef(1); r <= s.conns.top && w.err == nil; r++ {
+		if r%savedAtOnce == 0 {
+			s.prefetchFrom(r)
+		}
 		if c := s.conns.at(r); c.generation&1 == 1 {
 			w.saveConn(c)
 		}
@@ -45,7 +49,8 @@ func (s *Stack) Save(write func(piece []byte) error) error {
 type saver struct {
 	codec
 	s      *Stack
-	write  func([]byte) error
+	write  func([]byte, int) error
+	conns  int // in the present piece
 	err    error
 	record int // where the body of the present one starts
 }
@@ -70,7 +75,7 @@ func (w *saver) flush() {
 	binary.LittleEndian.PutUint16(piece[copy(piece, formatMagic):], formatVersion)
 	binary.LittleEndian.PutUint64(piece[timeAt:], uint64(w.s.now))
 	binary.LittleEndian.PutUint32(piece[crcAt:], checksum(piece))
-	w.err = w.write(piece)
+	w.err, w.conns = w.write(piece, w.conns), 0
 }
 
 func (w *saver) saveReply(out *seg.Segment) {
@@ -122,6 +127,7 @@ func (w *saver) saveConn(c *conn) {
 		partIf(sendPart, c.sndQueue.len > 0) | partIf(receivePart, c.rcvQueue.len > 0) |
 		partIf(senderPart, c.sender != 0) | partIf(reassemblyPart, c.reassembly != 0) |
 		partIf(outputPart, c.queued&(inReady|inUnrouted) != 0)
+	w.conns++
 	w.begin(connRecord)
 	w.flow(&c.flow)
 	w.handle(&h, &has)

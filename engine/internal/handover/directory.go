@@ -16,6 +16,9 @@ import (
 type Directory struct {
 	seed    maphash.Seed
 	buckets []directoryBucket
+
+	gathering bool
+	gathered  []Print
 }
 
 // directoryBucket is one cache line.
@@ -49,10 +52,32 @@ func (d *Directory) locate(p Print) (*directoryBucket, uint32) {
 
 // Track suits tcb.Config.Track.
 func (d *Directory) Track(f *seg.Flow, held bool) {
-	if held {
-		d.Add(d.Print(f))
-	} else {
-		d.Remove(d.Print(f))
+	switch p := d.Print(f); {
+	case !held:
+		d.Remove(p)
+	case d.gathering:
+		d.gathered = append(d.gathered, p)
+	default:
+		d.Add(p)
+	}
+}
+
+// Gather runs open, which must end no flow, and claims the flows that it has opened
+// all together, so that their cache misses overlap. A nil directory only runs it.
+func (d *Directory) Gather(open func()) {
+	if d == nil {
+		open()
+		return
+	}
+	d.gathering, d.gathered = true, d.gathered[:0]
+	open()
+	d.gathering = false
+	for _, p := range d.gathered {
+		b, _ := d.locate(p)
+		b.overflow.Load()
+	}
+	for _, p := range d.gathered {
+		d.Add(p)
 	}
 }
 

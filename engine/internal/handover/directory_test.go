@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/xdptcp/xdptcp/seg"
 )
 
 func TestDirectoryNeverDeniesAFlow(t *testing.T) {
@@ -36,6 +38,18 @@ func TestDirectoryNeverDeniesAFlow(t *testing.T) {
 		if slices.ContainsFunc(held, d.claims) {
 			t.Error("when empty it still claims a flow")
 		}
+	}
+}
+
+func TestGatheredFlowsAreClaimedOnce(t *testing.T) {
+	d := &NewCircle(1)[0]
+	d.MakeRoom(1000)
+	first, second := &seg.Flow{SrcPort: 1}, &seg.Flow{SrcPort: 2}
+	d.Gather(func() { d.Track(first, true) })
+	d.Gather(func() { d.Track(second, true) })
+	d.Track(first, false)
+	if d.claims(d.Print(first)) || !d.claims(d.Print(second)) {
+		t.Errorf("it claims the flow that has ended: %v, and the open one: %v", d.claims(d.Print(first)), d.claims(d.Print(second)))
 	}
 }
 

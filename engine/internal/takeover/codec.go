@@ -124,10 +124,16 @@ func (r *Reader) Fail(err error) {
 
 // Check fails unless ok, and reports whether there is no error so far.
 func (r *Reader) Check(ok bool, what string) bool {
-	if !ok && r.err == nil {
-		r.Fail(fmt.Errorf("%w: %s", ErrDamaged, what))
+	if !ok {
+		r.damaged(what)
 	}
 	return r.err == nil
+}
+
+func (r *Reader) damaged(what string) {
+	if r.err == nil {
+		r.Fail(fmt.Errorf("%w: %s", ErrDamaged, what))
+	}
 }
 
 // More reports whether any text is left.
@@ -135,6 +141,10 @@ func (r *Reader) More() bool { return len(r.text) > 0 }
 
 // Uint reads a number.
 func (r *Reader) Uint() uint64 {
+	if t := r.text; len(t) > 0 && t[0] < 0x80 { // most are small
+		r.text = t[1:]
+		return uint64(t[0])
+	}
 	n, size := binary.Uvarint(r.text)
 	if size <= 0 {
 		r.Check(false, "a number is cut short or too long")

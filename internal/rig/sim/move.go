@@ -41,7 +41,7 @@ func (h *host) move(fails bool) {
 		}
 		return tag, nil
 	}}
-	err := h.stack.Save(func(piece []byte) error { return next.Restore(w.now, slices.Clone(piece), m) })
+	err := h.stack.Save(func(piece []byte, _ int) error { return next.Restore(w.now, slices.Clone(piece), m) })
 	if st := h.stack.Stats(); errors.Is(err, tcb.ErrResources) && st.Used.Memory > st.Limits.Memory/8*7 {
 		return // copies can take a little more than what they were made from
 	}
