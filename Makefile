@@ -11,7 +11,7 @@ TEST_EXEC := -exec "'$(CURDIR)/scripts/as-root'"
 endif
 
 GO_TEST = go test $(TEST_EXEC) -vet=off -count=1 -timeout 5m
-TEST_PACKAGES := curl wrk nginx-light nftables iproute2 ethtool haproxy bird2 openssl
+TEST_PACKAGES := curl wrk nginx-light nftables iproute2 ethtool haproxy bird2 openssl redis-server redis-tools
 # Another major version of clang would produce another object.
 BPF_PACKAGES := clang-14 llvm-14
 
@@ -20,7 +20,7 @@ BPF_PACKAGES := clang-14 llvm-14
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
-	@echo 'PKGS=./seg/... narrows test, race and lint. TESTFLAGS goes to go test.'
+	@echo 'PKGS=./seg/... narrows test, race, lint and fuzz. TESTFLAGS goes to go test.'
 
 # The profile is not named default.pgo, or the tests would compile everything twice.
 build: ## Build bin/xdptcp

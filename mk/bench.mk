@@ -8,9 +8,11 @@ bench: bench-tools ## Compare with the ceiling, nginx, HAProxy, gnet and Linux (
 	$(AS_ROOT) bin/compare $(if $(BASELINE),-baseline '$(CURDIR)/bin/baseline/xdptcp') $(BENCHFLAGS)
 
 bench-tools: build
-	@scripts/install nginx-light libnginx-mod-stream haproxy wrk iperf3 util-linux
+	@scripts/install nginx-light libnginx-mod-stream haproxy wrk iperf3 util-linux redis-tools
 	go build -o bin/compare ./bench/internal/compare
 	go build -C bench/internal/compare/gnet -tags poll_opt -o '$(CURDIR)/bin/compare-gnet'
+	go build -o bin/compare-kv ./examples/kv
+	go build -C bench/internal/compare/gnet/kv -tags poll_opt -o '$(CURDIR)/bin/compare-gnet-kv'
 	go test -c -o bin/compare-loop ./cmd/xdptcp/internal/service
 ifneq ($(BASELINE),)
 	rm -rf bin/baseline && mkdir -p bin/baseline/source
