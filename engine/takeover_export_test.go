@@ -6,4 +6,4 @@ import (
 )
 
 // Door returns where the engine's successor would look.
-func (e *Engine) Door() takeover.Door { return e.layer.(link.Movable).Door() }
+func (e *Engine) Door() takeover.Door { return e.layer.(link.Movable).Doors()[0] }

@@ -19,36 +19,41 @@ const maxSuccessors = 4
 
 var errShuttingDown = errors.New("the running engine is shutting down: start anew once it has")
 
-// awaitSuccessors opens the door, if the program has opted in. The engine can do without it.
+// awaitSuccessors opens the doors, if the program has opted in. The engine can do without them.
 func (e *Engine) awaitSuccessors() {
 	layer, ok := e.layer.(link.Movable)
 	if !ok || e.cfg.Takeover.Program == "" {
 		return
 	}
-	var door *takeover.Listener
-	if err := e.layer.Do(func() (err error) { door, err = layer.Door().Listen(); return err }); err != nil {
-		e.log.Warn("no other process can take over", "error", err)
-	}
-	if door == nil {
-		return
-	}
-	context.AfterFunc(e.succession.running, door.Close)
 	places := make(chan struct{}, maxSuccessors)
-	e.running.Go(func() {
-		for c, allowed := door.Accept(); c != nil; c, allowed = door.Accept() {
-			switch {
-			case !allowed: // and not logged, as anybody can call
-				c.Refuse(errors.New("only root and the engine's own user may take over: use sudo"))
-				c.Close()
-			case len(places) == cap(places):
-				c.Refuse(fmt.Errorf("%d other processes are preparing to take over: end them, or try again", maxSuccessors))
-				c.Close()
-			default:
-				places <- struct{}{}
-				e.running.Go(func() { e.welcome(c, layer); <-places })
-			}
+	for _, at := range layer.Doors() {
+		var door *takeover.Listener
+		if err := e.layer.Do(func() (err error) { door, err = at.Listen(); return err }); err != nil {
+			e.log.Warn("no other process can take over", "error", err)
 		}
-	})
+		if door == nil {
+			return
+		}
+		context.AfterFunc(e.succession.running, door.Close)
+		e.running.Go(func() { e.answer(door, places, layer) })
+	}
+}
+
+func (e *Engine) answer(door *takeover.Listener, places chan struct{}, layer link.Movable) {
+	for c, allowed := door.Accept(); c != nil; c, allowed = door.Accept() {
+		if !allowed { // and not logged, as anybody can call
+			c.Refuse(errors.New("only root and the engine's own user may take over: use sudo"))
+			c.Close()
+			continue
+		}
+		select {
+		case places <- struct{}{}:
+			e.running.Go(func() { e.welcome(c, layer); <-places })
+		default:
+			c.Refuse(fmt.Errorf("%d other processes are preparing to take over: end them, or try again", maxSuccessors))
+			c.Close()
+		}
+	}
 }
 
 // successor is the old engine's side of one takeover.
@@ -92,7 +97,8 @@ func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
 		e.log.Warn("a takeover has failed: still serving", "pid", c.PID, "cause", err, "pause", s.paused)
 	}
 	_, silent := errors.AsType[silenceError](context.Cause(s.ctx))
-	if silent && s.bequest != nil && s.isAnotherProcess() && !c.AwaitClose(e.cfg.Takeover.patience()) {
+	mayHang := silent || e.Err() != nil // nobody watches it once this engine has ended
+	if mayHang && s.bequest != nil && s.isAnotherProcess() && !c.AwaitClose(e.cfg.Takeover.patience()) {
 		s.kill()
 	}
 }

@@ -208,8 +208,11 @@ func TestSeveralInterfacesMoveInGenericMode(t *testing.T) {
 	tr.add(pair.Client.DialContext, netip.AddrPortFrom(pair.Server.IPv4, 7).String())
 	tr.add(far.DialContext, netip.AddrPortFrom(second.IPv4, 7).String())
 	tr.flows()
-	for want, more := range map[string][]string{"interfaces cannot change": nil, "on all interfaces cannot end": cfg.MoreInterfaces} {
-		less := engine.Config{Interface: pair.Server.Interface, MoreInterfaces: more, Takeover: cfg.Takeover}
+	for want, names := range map[string][]string{
+		"interfaces cannot change":     {second.Interface},
+		"on all interfaces cannot end": {pair.Server.Interface, second.Interface},
+	} {
+		less := engine.Config{Interface: names[0], MoreInterfaces: names[1:], Takeover: cfg.Takeover}
 		if err := pair.Server.Do(func() error { _, err := engine.Open(less); return err }); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("a successor got %v, want %q", err, want)
 		}
@@ -335,6 +338,25 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestASuccessorThatHangsDoesNotOutliveTheEngine(t *testing.T) {
+	r := newRelays(t)
+	open := func() *engine.Engine {
+		relay := &movingRelay{backends: r.role.Backends}
+		cfg := relay.config()
+		cfg.Takeover.Patience = time.Second / 2
+		e := enginetest.Open(t, r.Server, cfg)
+		noError(t, relay.start(e))
+		return e
+	}
+	old, role := open(), r.role
+	role.Step, role.Signal = "prepared", syscall.SIGSTOP
+	hung := r.start(role)
+	hung.says(t, "at the step")
+	noError(t, old.Close())
+	enginetest.Eventually(t, "the successor is killed", func() bool { return hung.Signal(syscall.Signal(0)) != nil })
+	open()
 }
 
 func TestTheOldProcessMayDieOrHangMidway(t *testing.T) {

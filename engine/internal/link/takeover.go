@@ -9,8 +9,8 @@ import (
 
 // Movable is a [Layer] that can pass to another engine.
 type Movable interface {
-	// Door returns where a successor looks for this layer's engine.
-	Door() takeover.Door
+	// Doors returns where a successor looks for this layer's engine.
+	Doors() []takeover.Door
 	// Offer writes all that a successor can prepare with, while the workers run. If
 	// it cannot, w fails.
 	Offer(w *takeover.Writer, listeners []Listener) Bequest

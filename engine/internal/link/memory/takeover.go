@@ -8,9 +8,9 @@ import (
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
 )
 
-// Door implements [link.Movable].
-func (l *Layer) Door() takeover.Door {
-	return takeover.Door{Name: l.network.id + "/" + l.addrs[0].IP().String()}
+// Doors implements [link.Movable].
+func (l *Layer) Doors() []takeover.Door {
+	return []takeover.Door{{Name: l.network.id + "/" + l.addrs[0].IP().String()}}
 }
 
 // Offer implements [link.Movable].
@@ -65,7 +65,7 @@ func (l *Layer) inherit() error {
 	if l.owner.Inherit == nil {
 		return nil
 	}
-	r, err := l.owner.Inherit(l.Door())
+	r, err := l.owner.Inherit(l.Doors()[0])
 	if r == nil {
 		return err
 	}

@@ -25,10 +25,13 @@ type bequest struct {
 	switched []*device // they run the successor's program
 }
 
-// Door implements [link.Movable].
-func (l *Layer) Door() takeover.Door {
-	d := l.devices[0]
-	return takeover.Door{Name: strconv.Itoa(d.Index), Interface: d.Name, Index: d.Index}
+// Doors implements [link.Movable]. Each interface has one, so that a successor with
+// another list still finds the engine, and learns which to give.
+func (l *Layer) Doors() (doors []takeover.Door) {
+	for _, d := range l.devices {
+		doors = append(doors, takeover.Door{Name: strconv.Itoa(d.Index), Interface: d.Name, Index: d.Index})
+	}
+	return doors
 }
 
 // modes are the settings that the sockets were made for.

@@ -37,6 +37,19 @@ func (l *Layer) Inheritance() link.Inheritance {
 	return l.heir
 }
 
+// findOffer returns nil if there is no engine to take over from.
+func (l *Layer) findOffer() (*takeover.Reader, error) {
+	if l.owner.Inherit == nil {
+		return nil, nil
+	}
+	for _, door := range l.Doors() {
+		if offer, err := l.owner.Inherit(door); offer != nil || err != nil {
+			return offer, err
+		}
+	}
+	return nil, nil
+}
+
 // inherit takes the place of attaching and binding.
 func (l *Layer) inherit(r *takeover.Reader, list nic.List) error {
 	l.heir, l.waiting = &inheritance{layer: l, rebinding: takeover.BindAnew.Load()}, true

@@ -12,7 +12,6 @@ import (
 
 	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
-	"github.com/xdptcp/xdptcp/engine/internal/takeover"
 	"github.com/xdptcp/xdptcp/internal/host/namespace"
 	"github.com/xdptcp/xdptcp/internal/host/nic"
 	"github.com/xdptcp/xdptcp/internal/host/ports"
@@ -98,11 +97,9 @@ func (l *Layer) open() (err error) {
 			return err
 		}
 	}
-	var offer *takeover.Reader
-	if l.owner.Inherit != nil {
-		if offer, err = l.owner.Inherit(l.Door()); err != nil {
-			return err
-		}
+	offer, err := l.findOffer()
+	if err != nil {
+		return err
 	}
 	if offer != nil {
 		err = l.inherit(offer, before)
