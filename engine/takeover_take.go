@@ -256,7 +256,7 @@ func (h *heir) prepare(servers []*Server) {
 // warmHeap leaves free pages that have been touched, for what the handlers restore, and
 // has the collection that preparing has made due run before the pause and not in it.
 func warmHeap(conns int) {
-	const many, bytesForEach, page = 10_000, 96, 4096
+	const many, bytesForEach, page = 10_000, 128, 4096
 	if conns < many {
 		return
 	}

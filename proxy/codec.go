@@ -21,10 +21,16 @@ type codec struct {
 }
 
 func (c *codec) check(ok bool, what string) bool {
-	if !ok && c.reading && c.err == nil {
-		c.err, c.text = fmt.Errorf("the proxy's state is damaged, as %s: restart instead", what), nil
+	if !ok {
+		c.refuse(what)
 	}
 	return ok
+}
+
+func (c *codec) refuse(what string) {
+	if c.reading && c.err == nil {
+		c.err, c.text = fmt.Errorf("the proxy's state is damaged, as %s: restart instead", what), nil
+	}
 }
 
 // finish returns the result of reading.
@@ -151,9 +157,9 @@ func (c *codec) addr(v *netip.Addr) {
 		c.text = append(append(c.text, byte(size)), whole[len(whole)-size:]...)
 		return
 	}
-	b, ok := c.bytes(nil), false
-	*v, ok = netip.AddrFromSlice(b)
-	c.check(ok || len(b) == 0, "an address has the wrong length")
+	b := c.bytes(nil)
+	*v, _ = netip.AddrFromSlice(b)
+	c.check(v.IsValid() || len(b) == 0, "an address has the wrong length")
 }
 
 func (c *codec) addrPort(v *netip.AddrPort) {
@@ -231,13 +237,17 @@ func (t *table[T]) ref(c *codec, v **T) {
 	if !c.reading {
 		n = t.numbers[*v]
 	}
-	switch number(c, &n, len(t.all)); {
-	case !c.reading:
-	case n == 0:
-		*v = nil
-	default:
-		*v = t.all[n-1]
+	if number(c, &n, len(t.all)); c.reading {
+		*v = t.at(uint32(n))
 	}
+}
+
+// at returns nil for a number that nothing has.
+func (t *table[T]) at(n uint32) *T {
+	if i := uint(n) - 1; i < uint(len(t.all)) {
+		return t.all[i]
+	}
+	return nil
 }
 
 // need is ref, and reports whether the pointer is set.

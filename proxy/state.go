@@ -11,8 +11,8 @@ import (
 	"github.com/xdptcp/xdptcp/proxy/internal/config"
 )
 
-// stateVersion is the format that the codec's lists of fields describe. Numbers are
-// varints, and things refer to each other by their places in the catalogue. The proxy's
+// stateVersion is the format that the codec's lists of fields describe. Most numbers
+// are varints, and things refer to each other by their places in the catalogue. The proxy's
 // state comes first, and then each session with one of its connections.
 //
 // Version 1 never changes. A new field needs the next version, and is read only from a

@@ -179,8 +179,7 @@ func TestEveryFieldIsSavedOrDerived(t *testing.T) {
 	from.codec.catalogue = out.catalogue
 	to.codec = codec{catalogue: newCatalogue(), reading: true, text: out.text}
 	to.codec.proxy(next)
-	to.codec.text = from.encode(s)
-	if to.codeSession(restored); to.codec.finish() != nil {
+	if to.decode(restored, from.encode(s)); to.codec.finish() != nil {
 		t.Fatal(to.codec.err)
 	}
 	got := walkFields(false, next, restored)
@@ -196,7 +195,7 @@ func TestEveryFieldIsSavedOrDerived(t *testing.T) {
 	}
 
 	s.phase, s.setup = relaying, nil
-	if n := testing.AllocsPerRun(10, func() { to.codec.text = from.encode(s); to.codeSession(restored) }); n > 0 {
+	if n := testing.AllocsPerRun(10, func() { to.decode(restored, from.encode(s)) }); n > 0 {
 		t.Errorf("a session takes %v allocations", n)
 	}
 }
@@ -272,7 +271,7 @@ func (h heir) restore(t testing.TB, state pinnedState, use func(*Proxy, []*sessi
 			for at, open := range saved.Open {
 				if open {
 					conns[at], _ = r.worker.Dial(netip.AddrPortFrom(farAway, 9), nil, engine.DialOptions{})
-					defer conns[at].Abort()
+					defer func() { _ = conns[at].Abort() }()
 				}
 			}
 			at := map[bool]side{true: client, false: server}[saved.Open[client]]

@@ -14,3 +14,10 @@ func limitGarbage() {
 		debug.SetGCPercent(gcPercent)
 	}
 }
+
+// keepGarbage turns the collector off. What a takeover restores would set it off, and it
+// would find nothing and lengthen the pause.
+func keepGarbage() (undo func()) {
+	percent := debug.SetGCPercent(-1)
+	return func() { debug.SetGCPercent(percent) }
+}

@@ -45,9 +45,10 @@ type node struct {
 	readyIf   atomic.Pointer[func() error]
 	signals   chan os.Signal
 
-	upgrader      *upgrader // nil unless the command has --takeover
-	nameSuccessor sync.Once
-	stoppedEarly  atomic.Bool // while a predecessor still served
+	upgrader       *upgrader // nil unless the command has --takeover
+	nameSuccessor  sync.Once
+	stoppedEarly   atomic.Bool // while a predecessor still served
+	collectGarbage func()      // nil without --takeover
 }
 
 // start opens the engine and the metrics server. The caller must call close.
@@ -67,7 +68,9 @@ func (f *engineFlags) start(cmd *cobra.Command) (*node, error) {
 		n.upgrader = &upgrader{node: n, self: relaunch.Self(cfg.Interface)}
 	}
 
-	limitGarbage()
+	if limitGarbage(); cfg.Takeover.Inherit {
+		n.collectGarbage = keepGarbage()
+	}
 	signal.Notify(n.signals, syscall.SIGINT, syscall.SIGTERM)
 	var err error
 	if n.engine, err = engine.Open(cfg); err != nil {
@@ -153,6 +156,9 @@ func (n *node) ready() {
 	if n.telemetry != nil {
 		n.telemetry.Serve()
 	}
+	if !reloaded && n.collectGarbage != nil {
+		n.collectGarbage()
+	}
 	if !reloaded && n.upgrader != nil {
 		n.upgrader.offer()
 	}
@@ -200,7 +206,7 @@ func (n *node) notify(state systemd.State) {
 // failure, if that is why it stopped.
 func (n *node) shutdown(grace time.Duration) error {
 	if n.leaveToSuccessor() {
-		return nil
+		return n.upgrader.outcome()
 	}
 	n.notify(systemd.Stopping)
 	ctx, cancel := context.WithTimeout(n.hurrying, grace)

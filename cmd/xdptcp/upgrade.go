@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -29,7 +30,7 @@ type upgraded struct {
 const (
 	// Together these are less than the time that a caller waits for an answer.
 	upgradeWithin = 24 * time.Second
-	settleWithin  = 2 * time.Second // for word of a takeover that is complete
+	decideWithin  = 4 * time.Second // more than the engine's patience
 
 	exitWithin = 5 * time.Second
 )
@@ -109,7 +110,10 @@ func askForUpgrade(client *control.Client) (upgraded, error) {
 type upgrader struct {
 	*node
 	self relaunch.Command
-	busy sync.Mutex // with an upgrade or a reload
+
+	busy sync.Mutex        // with an upgrade or a reload
+	next *relaunch.Process // once it has taken over
+	lost error
 }
 
 // offer answers xdptcp upgrade and SIGUSR2 until the engine stops.
@@ -154,34 +158,58 @@ func (u *upgrader) upgrade() (upgraded, error) {
 
 // await returns once the new process serves or is gone.
 func (u *upgrader) await(next *relaunch.Process) (err error) {
-	reported := false
+	late, cancel := context.WithTimeout(context.Background(), upgradeWithin)
+	defer cancel()
 	select {
 	case <-next.Reported:
-		reported, err = true, next.Err
-	case <-time.After(upgradeWithin):
+		err = next.Err
+	case <-late.Done():
 		err = fmt.Errorf("the new process was not ready within %v: see the log", upgradeWithin)
 	case <-u.stopping.Done():
 		err = errors.New("a stop came first")
 	}
-	// One that has only just taken over has the connections, and must not be killed.
-	if !reported && u.successor() == nil {
+	// One that is only just taking over must not be killed with the connections.
+	if err != nil && u.successor() == nil {
 		_ = next.Signal(syscall.SIGSTOP)
 	}
-	if !reported || err == nil {
-		for end := time.Now().Add(settleWithin); u.engine.Err() == nil && time.Now().Before(end); {
-			time.Sleep(time.Millisecond)
-		}
-	}
+	u.awaitDecision()
 	if by := u.successor(); by == nil || by.PID != next.Pid {
 		next.End()
 		return cmp.Or(err, errors.New("the new process has started without taking over: restart instead"))
 	}
 	_ = next.Signal(syscall.SIGCONT)
+	u.next = next
 	u.leaveToSuccessor()
 	select {
 	case <-next.Reported:
+		u.lost = next.Err
 		return next.Err
-	case <-time.After(settleWithin):
+	case <-late.Done():
 		return errors.New("the new process has taken over, but is not ready: see the log")
 	}
+}
+
+// awaitDecision returns once the workers are not held for a successor.
+func (u *upgrader) awaitDecision() {
+	done := make(chan struct{})
+	if u.engine.Workers()[0].Do(func() { close(done) }) == nil {
+		select {
+		case <-done:
+		case <-time.After(decideWithin):
+		}
+	}
+}
+
+// outcome is an error if our own successor has taken over and has ended. It may have
+// done so before systemd knew of it, which then restarts the service only if we fail.
+func (u *upgrader) outcome() error {
+	u.busy.Lock()
+	defer u.busy.Unlock()
+	if u.lost == nil && u.next != nil {
+		u.lost = u.next.Signal(syscall.Signal(0))
+	}
+	if u.lost != nil {
+		return fmt.Errorf("process %d has ended after taking over: start anew: %w", u.next.Pid, u.lost)
+	}
+	return nil
 }

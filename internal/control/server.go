@@ -132,7 +132,14 @@ func (s *Server) serve(c *net.UnixConn, peer *credentials) {
 	case commandOverview:
 		err = out.Encode(reply{Overview: s.engine.Overview()})
 	case commandTopic:
-		err = answerTopic(out, peer, &req)
+		var body []byte
+		body, err = answerTopic(peer, &req)
+		if s.closed.Err() != nil { // the answer may be why, and have taken longer than the client has for it
+			_ = c.SetDeadline(time.Now().Add(patience))
+		}
+		if err == nil {
+			err = out.Encode(reply{Body: body})
+		}
 	default:
 		err = fmt.Errorf(unknownCommand+": use the xdptcp of its own version", req.Command)
 	}

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"encoding/gob"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -56,18 +55,14 @@ func setHandler(topic string, h handler) {
 	handlers.byTopic[topic] = h
 }
 
-func answerTopic(out *gob.Encoder, peer *credentials, req *request) error {
+func answerTopic(peer *credentials, req *request) ([]byte, error) {
 	handlers.Lock()
 	h := handlers.byTopic[req.Topic]
 	handlers.Unlock()
 	if h == nil {
-		return ErrNotAnswered
+		return nil, ErrNotAnswered
 	}
-	body, err := h(Caller{PID: int(peer.Pid), UID: peer.Uid}, req.Body)
-	if err != nil {
-		return err
-	}
-	return out.Encode(reply{Body: body})
+	return h(Caller{PID: int(peer.Pid), UID: peer.Uid}, req.Body)
 }
 
 // Ask returns the handler's answer or the text of its error. Without a handler
