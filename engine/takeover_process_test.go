@@ -23,6 +23,7 @@ import (
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
+	"github.com/xdptcp/xdptcp/proxy"
 )
 
 // With this variable set, the test binary is a relay.
@@ -34,6 +35,7 @@ type relayRole struct {
 	CPUs      []int
 	Patience  time.Duration
 	BindAnew  bool
+	Proxy     bool // package proxy does the relaying
 	// It sends itself the signal at the step.
 	Step   takeover.Step
 	Signal syscall.Signal
@@ -58,9 +60,13 @@ func init() {
 	r := &movingRelay{backends: role.Backends}
 	cfg := r.config(role.CPUs...)
 	cfg.Interface, cfg.Takeover.Patience, cfg.Logger = role.Interface, role.Patience, slog.New(slog.NewTextHandler(os.Stderr, nil))
+	start := r.start
+	if role.Proxy {
+		start = asProxy(&cfg, role.Backends)
+	}
 	e, err := engine.Open(cfg)
 	if err == nil {
-		err = r.start(e)
+		err = start(e)
 	}
 	if err == nil {
 		fmt.Fprintln(os.Stderr, "relaying")
@@ -72,6 +78,26 @@ func init() {
 		os.Exit(1)
 	}
 	syscall.Exit(0) // without the race detector's pause
+}
+
+func asProxy(cfg *engine.Config, backends map[uint16]netip.AddrPort) (start func(*engine.Engine) error) {
+	text := "version = 1\n"
+	for port, to := range backends {
+		check := "check.timeout = '1m'"
+		if to.Addr().IsLoopback() {
+			check = "check = false" // the kernel would send the reset that ends a probe
+		}
+		text += fmt.Sprintf("frontend.%d = { listen = ':%[1]d', pool = '%[1]d' }\n"+
+			"pool.%[1]d = { backends = '%v', connect_timeout = '1m', %s }\n", port, to, check)
+	}
+	opts := proxy.Options{Takeover: proxy.NewTakeover(&cfg.Takeover)}
+	return func(e *engine.Engine) error {
+		file, err := proxy.Parse("test.toml", []byte(text))
+		if err == nil {
+			_, err = proxy.Start(e, file, opts)
+		}
+		return err
+	}
 }
 
 // relays is a veth with processes that relay among kernel peers at both ends of it.
@@ -298,6 +324,7 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 	for name, steps := range map[string][]takeover.Step{
 		"moving":       {"connected", "offered", "prepared", "frozen", "restoring", "restored", "steered", "bound"},
 		"binding anew": {"steered", "bound"},
+		"the proxy":    {"connected", "offered", "prepared", "frozen", "restoring", "restored", "steered", "bound"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if testing.Short() {
@@ -305,11 +332,12 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			}
 			r := newRelays(t)
 			role := r.role
-			role.Patience, role.BindAnew = 250*time.Millisecond, name != "moving"
+			role.Patience, role.BindAnew, role.Proxy = 250*time.Millisecond, name == "binding anew", name == "the proxy"
 			if role.BindAnew {
 				role.Patience = 100 * time.Millisecond // of which it gets ten
 			}
 			old := r.serve(role)
+			resets := r.kernelResets() // the proxy starts with a trial of its local backend
 			r.startTraffic()
 			failures := 0
 			for _, role.Step = range steps {
@@ -333,8 +361,8 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 				}
 			}
 			r.flows()
-			if r.stop(); r.kernelResets() != "0" {
-				t.Errorf("the kernel has sent %s resets", r.kernelResets())
+			if r.stop(); r.kernelResets() != resets {
+				t.Errorf("the kernel had sent %s resets, and now %s", resets, r.kernelResets())
 			}
 		})
 	}

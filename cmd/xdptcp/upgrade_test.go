@@ -237,6 +237,10 @@ func TestUpgradesInARow(t *testing.T) {
 	load.add(far, at(h.IPv6, 81))
 	load.add(h, "127.0.0.1:80")
 
+	const enoughForATrend = 40
+	if *upgradeCount >= enoughForATrend {
+		time.Sleep(time.Minute) // in which TIME-WAIT fills
+	}
 	var memory, files []int
 	for i := range *upgradeCount {
 		load.flows()
@@ -263,9 +267,9 @@ func TestUpgradesInARow(t *testing.T) {
 	if failed := m.sum("xdptcp_proxy_backend_checks_total", "failed"); failed != 0 || !strings.Contains(string(m), "\nxdptcp_proxy_reloads_total 1\n") {
 		t.Errorf("%d checks have failed, or the reload is forgotten", failed)
 	}
-	if quarter := len(memory) / 4; quarter >= 10 { // the first is for warming up
-		early, late := median(memory[quarter:2*quarter]), median(memory[len(memory)-quarter:])
-		if late > early+early/10 || median(files[len(files)-quarter:]) > median(files[quarter:2*quarter])+5 {
+	if quarter := len(memory) / 4; len(memory) >= enoughForATrend {
+		early, late := median(memory[:quarter]), median(memory[len(memory)-quarter:])
+		if late > early+early/10 || median(files[len(files)-quarter:]) > median(files[:quarter])+5 {
 			t.Error("the use of memory or descriptors has grown")
 		}
 	}

@@ -1,6 +1,7 @@
 package guesttest
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -28,8 +29,10 @@ func takeOver(t *testing.T, p *lab.Pair, server *process, flags ...string) *proc
 func succeed(t *testing.T, p *lab.Pair, server *process, flags string) *process {
 	t.Helper()
 	const tookOver, tooSlow, tries = `msg="took over"`, "got no further", 3
+	args := server.Cmd.Args[1:]
+	same := args[:slices.IndexFunc(args, func(arg string) bool { return arg == "--takeover" || arg == "--iface" })]
 	for try := 1; ; try++ {
-		next := node(t, p.Server, "serve --echo :7 --discard :9 --takeover %s", flags).start()
+		next := node(t, p.Server, "%s --takeover %s", strings.Join(same, " "), flags).start()
 		next.await("it takes over or ends", func() bool { return next.ended() || strings.Contains(next.log.String(), tookOver) })
 		if try == tries || strings.Contains(next.log.String(), tookOver) {
 			next.awaitLog(tookOver)
@@ -64,6 +67,17 @@ func TestTakeover(t *testing.T) {
 			server.stop()
 			return
 		}
+		server.wantSound(bestMode(t, m))
+		server.stop()
+	}, igb, virtioIOMMU)
+}
+
+func TestTakeoverOfAProxy(t *testing.T) {
+	long(t)
+	needZeroCopy(t)
+	each(t, func(t *testing.T, m model) {
+		p := pair(t, m)
+		server := takeOver(t, p, relay(t, p), "", "--cpus 0", "")
 		server.wantSound(bestMode(t, m))
 		server.stop()
 	}, igb, virtioIOMMU)
