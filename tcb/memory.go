@@ -37,6 +37,9 @@ const (
 	// buffer thus grows with the path, and what waits in it stays fresh.
 	maxBacklog = 64 << 10
 
+	// Beyond longBacklog, which only SendAll reaches, data counts as waiting.
+	longBacklog = 2 * maxBacklog
+
 	// proofTime is how long a reader must keep up to earn a larger buffer while memory
 	// is tight. A relay to a slow peer is quick too, until that peer's window is full.
 	proofTime = 50 * time.Millisecond
@@ -155,7 +158,7 @@ func (s *Stack) openingFlags() connFlags {
 // but run out or c has more than its share in flight or from SendAll (RFC 6429 §4).
 func (s *Stack) evictStalled(c *conn) bool {
 	p := &s.pool
-	hoards := p.reached(reclaimFrom) && max(c.flight(), excess(c.sndQueue.len, maxBacklog)) > p.share(movingCeiling)
+	hoards := p.reached(reclaimFrom) && (c.flight() > p.share(movingCeiling) || c.backlog() > max(longBacklog, p.share(waitingCeiling)))
 	if c.sndQueue.len == 0 || s.now.Sub(c.progressAt) <= stallLimit || !hoards && !p.reached(criticalFrom) && !p.exhausted() {
 		return false
 	}

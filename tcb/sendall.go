@@ -12,7 +12,7 @@ func (s *Stack) SendAll(h Handle, data []byte) (overfull bool, err error) {
 	c, rest := s.lookup(h), data[n:]
 	// A long backlog only waits, and must leave room for the usual replies.
 	backlog, ceiling := int(c.backlog())+len(rest), criticalFrom
-	if backlog > 2*maxBacklog {
+	if backlog > longBacklog {
 		ceiling = waitingCeiling
 	}
 	if backlog > int(s.pool.share(ceiling)) || s.pool.append(&c.sndQueue, rest) < len(rest) {
