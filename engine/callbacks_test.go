@@ -32,3 +32,9 @@ func (c Conn) Deliver(data []byte) int {
 	tag, _ := c.stack().Tag(c.handle)
 	return (*application)(c.worker).Deliver(c.handle, tag, data)
 }
+
+// Reserve takes or gives back memory, as TCPConns' buffers do.
+func (w *Worker) Reserve(held, want int) int { return w.stack.Reserve(held, want) }
+
+// HasLeader reports whether some message has the memory that is set aside.
+func (w *Worker) HasLeader() bool { return w.partials.leader != nil }

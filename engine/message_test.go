@@ -116,6 +116,7 @@ func TestOnMessageSeesEveryByteOnceWhateverItDoes(t *testing.T) {
 		var got bytes.Buffer
 		h, ends := endings(&engine.Handler{
 			MaxMessage: 9000,
+			MaxUnsent:  -1,
 			OnMessage: func(c engine.Conn, data []byte) (n int) {
 				if paused || len(data) > 9000 {
 					t.Errorf("%d bytes were offered; paused: %v", len(data), paused)
@@ -285,5 +286,20 @@ func TestFailureLeavesThePartialMessageForOnClose(t *testing.T) {
 			t.Errorf("OnClose saw %q", got)
 		}
 		s.awaitNothingCarried()
+	})
+}
+
+func TestMessageThatGotNoMemoryKeepsNoneFromOthers(t *testing.T) {
+	t.Parallel()
+	s := inMemory(t, engine.Limits{Memory: 1 << 20})
+	opened := make(chan engine.Conn, 1)
+	s.dial(s.serve(&engine.Handler{OnOpen: func(c engine.Conn) { opened <- c }, OnMessage: echoFrame}))
+	c := receive(t, opened)
+	s.on(func(w *engine.Worker) {
+		for w.Reserve(0, 1<<20) > 0 {
+		}
+		if n := c.Deliver([]byte(frame(9000)[:5000])); n != 0 || w.HasLeader() {
+			t.Errorf("%d bytes were kept; it leads: %v", n, w.HasLeader())
+		}
 	})
 }

@@ -101,6 +101,9 @@ func (m *partials) grant(k *carry, size, largest int) bool {
 	}
 	if granted < size {
 		m.stack.Reserve(granted, held)
+		if held == 0 && m.leader == k { // k may be gone before it asks again
+			m.leader = nil
+		}
 		return false
 	}
 	m.used += size - held

@@ -5,9 +5,9 @@ import "github.com/xdptcp/xdptcp/tcb"
 // SendAll is Send that takes a copy of all the data, however full the queue is. It
 // keeps its place among other sends, and Close, CloseWrite and AwaitDelivery wait for it.
 //
-// If it overfills the queue, [Handler.OnWritable] follows, and until then an accepted
-// connection is offered no input, so a client that never reads cannot have replies pile
-// up; see [Handler.MaxUnsent]. If the data exceeds the connection's share of
+// If it overfills the queue, [Handler.OnWritable] follows. Beyond [Handler.MaxUnsent] an
+// accepted connection is offered no input until then, so a client that never reads
+// cannot have replies pile up. If the data exceeds the connection's share of
 // Limits.Memory, the connection is aborted with ENOBUFS. An error thus always means
 // that the connection is ending, and may be left to OnClose.
 func (c Conn) SendAll(data []byte) error {
@@ -49,12 +49,21 @@ func (c Conn) holdInput() {
 	if b.server == nil {
 		return
 	}
-	if most := b.handler.MaxUnsent; most > 0 {
-		if st, _ := c.Status(); st.Unsent <= most {
-			return
-		}
+	if st, _ := c.Status(); st.Unsent > w.maxUnsent(b.handler) {
+		w.needCarry(c).overfull = true
 	}
-	w.needCarry(c).overfull = true
+}
+
+// maxUnsent by default lets replies pile up as they would in a socket's buffer, but only
+// while memory is plentiful: many clients that do not read must be held back, not aborted.
+func (w *Worker) maxUnsent(h *Handler) int {
+	if h.MaxUnsent > 0 {
+		return h.MaxUnsent
+	}
+	if st := w.stack.Stats(); h.MaxUnsent == 0 && st.Used.Memory < st.Limits.Memory/8 {
+		return st.Limits.Memory / 64
+	}
+	return -1
 }
 
 // admitInput ends holdInput.

@@ -50,9 +50,10 @@ func TestClientThatDoesNotReadIsNotRead(t *testing.T) {
 			*engine.Handler
 			least, most int
 		}{
-			{&engine.Handler{OnMessage: answer}, 1, 10},
+			{&engine.Handler{OnMessage: answer, MaxUnsent: -1}, 1, 10},
+			{&engine.Handler{OnMessage: answer}, 4, 14},
 			{&engine.Handler{OnMessage: answer, MaxUnsent: 11 * size}, 11, 20},
-			{&engine.Handler{OnData: func(c engine.Conn, data []byte) int { _ = c.SetTimer(0); return answer(c, data) }, OnTimer: func(c engine.Conn) { _ = c.Resume() }}, 1, 10},
+			{&engine.Handler{OnData: func(c engine.Conn, data []byte) int { _ = c.SetTimer(0); return answer(c, data) }, OnTimer: func(c engine.Conn) { _ = c.Resume() }}, 4, 14},
 		} {
 			s.on(func(*engine.Worker) { answered = 0 })
 			c := s.dial(s.serve(test.Handler))
@@ -113,4 +114,31 @@ func TestReplyBeyondTheMemoryAborts(t *testing.T) {
 		}
 		s.awaitNothingCarried()
 	})
+}
+
+func TestClientMayWriteAPipelineBeforeItReads(t *testing.T) {
+	movesMegabytes(t)
+	onBothStacks(t, func(_ *testing.T, s served) {
+		c, pipeline := s.dial(s.serve(&engine.Handler{OnMessage: echoFrame})), strings.Repeat(frame(996), 3500)
+		s.write(c, pipeline)
+		s.expect(c, pipeline)
+	})
+}
+
+// By default they are held back before they leave no room for one another.
+func TestManyClientsThatDoNotReadAreNotAborted(t *testing.T) {
+	movesMegabytes(t)
+	t.Parallel()
+	const clients, requests, size = 70, 40, 20_000
+	s, reply := inMemory(t, engine.Limits{Memory: 16 << 20}), make([]byte, size)
+	port := s.serve(&engine.Handler{OnMessage: func(c engine.Conn, _ []byte) int { _ = c.SendAll(reply); return 1 }})
+	var conns []halfCloser
+	for range clients {
+		c := s.dial(port)
+		s.write(c, strings.Repeat("?", requests))
+		conns = append(conns, c)
+	}
+	for _, c := range conns {
+		s.must(errorOf(io.CopyN(io.Discard, c, requests*size)))
+	}
 }
