@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"net"
+
 	"github.com/xdptcp/xdptcp/engine/internal/link/xdp"
 	"github.com/xdptcp/xdptcp/internal/host/nic"
 )
@@ -40,3 +42,6 @@ func (w *Worker) StallAfterSending(stall func()) uint64 {
 	s.add(new(w.snapshot()))
 	return s.Retransmits
 }
+
+// StopAfterThisTurn is Close that does not wait.
+func (w *Worker) StopAfterThisTurn() { w.engine.stop(net.ErrClosed) }

@@ -13,7 +13,8 @@ import (
 
 // Handler serves connections on one worker. Its functions run between two
 // frames, so they must not block. One that panics loses its connection, and the
-// panic goes to Config.Logger, or without one to [slog.Default]. Any of them may be nil.
+// panic goes to Config.Logger, or without one to [slog.Default]. One that ends its
+// goroutine, as t.Fatal does, stops the engine. Any of them may be nil.
 type Handler struct {
 	// Options are what each connection starts with.
 	Options Options
@@ -37,9 +38,11 @@ type Handler struct {
 	// of that much, the connection ends with EMSGSIZE. The default is 4 MiB.
 	MaxMessage int
 
-	// MaxUnsent lets an accepted connection read on after [Conn.SendAll] has overfilled
-	// its queue, until this many bytes are unsent. It is for clients that write
-	// many requests before they read any reply.
+	// MaxUnsent is how many bytes [Conn.SendAll] may pile up before an accepted
+	// connection stops reading. A client that writes all its requests before it reads
+	// needs room for all the replies. The default is a 64th of Limits.Memory, so 4 MiB,
+	// while less than an eighth is in use. Otherwise, or if it is negative, reading
+	// stops once the queue is full.
 	MaxUnsent int
 
 	// OnData is for relays and sinks, and is not called if OnMessage is set.

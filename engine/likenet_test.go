@@ -370,7 +370,12 @@ func TestDescriptorCarriesTheStream(t *testing.T) {
 	r.wantOpError(raw.Control(func(uintptr) { t.Error("Control has a descriptor") }), "raw-control", errors.ErrUnsupported)
 	r.must(ours.SetReadDeadline(time.Now().Add(time.Millisecond)))
 	r.wantOpError(readError(rawIO{raw}), "raw-read", os.ErrDeadlineExceeded)
-	r.must(ours.SetReadDeadline(time.Time{}))
+	r.must(ours.SetReadDeadline(time.Time{}), raw.Read(func(fd uintptr) bool {
+		if _, err := syscall.Write(int(fd), []byte("lost")); err == nil {
+			t.Error("a write to Read's descriptor seemed to work")
+		}
+		return true
+	}))
 	go func() {
 		defer ours.Close()
 		_, _ = io.CopyBuffer(rawIO{raw}, rawIO{raw}, make([]byte, 10_000)) // the peer misses what is not copied

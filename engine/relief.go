@@ -117,14 +117,15 @@ func (w *Worker) watchOver() {
 	r.watch.Reset(watchActive)
 	if r.baton.TryLock() {
 		w.coverAbsence()
-		r.baton.Unlock()
 	}
 	w.queueToStandIn()
 }
 
 // coverAbsence takes a turn that is overdue, and watches an idle worker less closely.
+// It gives up the baton.
 func (w *Worker) coverAbsence() {
 	r, now := &w.relief, w.engine.now()
+	defer r.baton.Unlock()
 	absent, overdue := now.Sub(w.turnedAt), crowdedAfter
 	if r.crowded.Load() {
 		overdue = overdueInCrowd
@@ -161,14 +162,20 @@ func (w *Worker) queueToStandIn() {
 			return
 		}
 		if r.baton.TryLock() {
-			r.lastWait = waited
-			r.spentUntil.Store(0)
-			if w.now = w.engine.now(); w.hasWork() {
-				w.streams.wokeStream = false
-				w.standIn(now.Add(stint), func() bool { return w.streams.wokeStream })
-			}
-			r.baton.Unlock()
+			w.workOffBacklog(waited, now.Add(stint))
 		}
+	}
+}
+
+// workOffBacklog is for a stand-in that has a whole time slice. It gives up the baton.
+func (w *Worker) workOffBacklog(waited time.Duration, end tcb.Time) {
+	r := &w.relief
+	defer r.baton.Unlock()
+	r.lastWait = waited
+	r.spentUntil.Store(0)
+	if w.now = w.engine.now(); w.hasWork() {
+		w.streams.wokeStream = false
+		w.standIn(end, func() bool { return w.streams.wokeStream })
 	}
 }
 
@@ -177,19 +184,28 @@ func (w *Worker) hasWork() bool { return w.hasInput() || w.deadline() <= w.now }
 // standIn takes turns until done, or the end of its time, or there is no more to do.
 // The caller has the baton.
 func (w *Worker) standIn(end tcb.Time, done func() bool) {
-	r := &w.relief
 	if w.leavesLoop() {
 		return
 	}
+	ended := false
+	defer func() {
+		if !ended {
+			w.loseTurn()
+		}
+		w.standDown()
+	}()
 	w.now = w.engine.now()
-	for lastWork := w.now; ; {
+	for lastWork := w.now; !ended; {
 		if w.timedTurn() {
 			lastWork = w.now
 		}
-		if w.leavesLoop() || w.now >= end || done() || !w.spin(lastWork) {
-			break
-		}
+		ended = w.leavesLoop() || w.now >= end || done() || !w.spin(lastWork)
 	}
+}
+
+// standDown tells the worker's own goroutine what a stand-in has changed.
+func (w *Worker) standDown() {
+	r := &w.relief
 	r.stoodIn = true
 	r.watch.Reset(watchCrowded) // if it were due, it would go before those just woken
 	if w.leavesLoop() {
@@ -215,7 +231,9 @@ func (c *TCPConn) awaitStream(waiter *stream.Waiter) {
 	w, r := c.worker, &c.worker.relief
 	if r.crowded.Load() {
 		if end := tcb.Time(r.stintEnds.Load()); w.engine.now() < end && r.baton.TryLock() {
-			c.standIn(waiter, end)
+			if c.standIn(waiter, end); waiter.Rouse() { // the peer is what it waits for
+				r.stintEnds.Store(0)
+			}
 			return
 		}
 	}
@@ -239,6 +257,8 @@ func (c *TCPConn) standIn(waiter *stream.Waiter, end tcb.Time) {
 	r := &c.worker.relief
 	waiter.Expect()
 	c.mu.Unlock()
+	defer c.mu.Lock()
+	defer r.baton.Unlock()
 	began := c.worker.engine.now()
 	c.worker.standIn(end, func() bool {
 		c.mu.Lock()
@@ -248,9 +268,4 @@ func (c *TCPConn) standIn(waiter *stream.Waiter, end tcb.Time) {
 	took := c.worker.now.Sub(began)
 	rests := min(r.lastWait.Seconds()/timeSlice.Seconds(), mostRests)
 	r.nextStream.Add(int64(float64(took) * (1 + rests)))
-	r.baton.Unlock()
-	c.mu.Lock()
-	if waiter.Rouse() { // the peer is what it waits for
-		r.stintEnds.Store(0)
-	}
 }

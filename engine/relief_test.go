@@ -4,8 +4,10 @@ import (
 	"io"
 	"net/netip"
 	"runtime"
+	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -49,7 +51,7 @@ func crowd(goroutines int) (stop func() (rounds int)) {
 	return func() int {
 		stopped.Store(true)
 		running.Wait()
-		return int(slices.Load()) / goroutines
+		return int(slices.Load()) / max(goroutines, 1)
 	}
 }
 
@@ -141,5 +143,54 @@ func TestLateWorkerReadsItsInputBeforeItsTimers(t *testing.T) {
 	rigtest.Eventually(t, "all are answered", func() bool { return answered.Load() == connections })
 	if n := r.Stats().Retransmits - before; n > 0 {
 		t.Errorf("%d segments were sent again although their acknowledgments had arrived", n)
+	}
+}
+
+// The worker's own goroutine takes the last turn, and a crowd gathers during it.
+func TestEngineStopsAsACrowdGathers(t *testing.T) {
+	useProcessors(t, 1)
+	r := &rig{Engine: new(enginetest.Network).Open(t, engine.Config{}, "198.18.0.1"), t: t}
+	r.listen()
+	w, stop := r.Workers()[0], make(chan func() int, 1)
+	r.on(func(*engine.Worker) {
+		_ = w.Do(func() { // the engine runs
+			stop <- crowd(8)
+			for !w.Relieved() {
+				runtime.Gosched()
+			}
+		})
+		w.StopAfterThisTurn()
+	})
+	defer receive(t, stop)()
+	receive(t, r.Done())
+}
+
+func TestHandlerThatEndsItsGoroutineStopsTheEngine(t *testing.T) {
+	for name, goroutines := range map[string]int{"the worker's own": 0, "a stand-in": 4} {
+		t.Run(name, func(t *testing.T) {
+			useProcessors(t, 1)
+			s := inMemory(t, engine.Limits{})
+			ln := s.listen()
+			peer, accepted := s.dial(portOf(ln)), s.keep(ln.Accept())
+			read, ran := make(chan error), make(chan bool, 1)
+			go func() { read <- readError(accepted) }()
+			c := s.dial(s.serve(&engine.Handler{OnData: func(c engine.Conn, _ []byte) int {
+				_ = c.Worker().Do(func() { ran <- true }) // the engine runs
+				runtime.Goexit()
+				return 0
+			}}))
+			defer crowd(goroutines)()
+			rigtest.Eventually(t, "the crowd is noticed", func() bool { return goroutines == 0 || s.Workers()[0].Relieved() })
+			s.write(c, "?")
+			receive(t, s.Done())
+			receive(t, ran)
+			for _, err := range []error{s.Engine.Close(), receive(t, read)} {
+				if err == nil || !strings.Contains(err.Error(), "Goexit") {
+					t.Errorf("got %v, want the cause", err)
+				}
+			}
+			s.wantOpError(readError(c), "read", syscall.ECONNRESET)
+			s.wantOpError(readError(peer), "read", syscall.ECONNRESET)
+		})
 	}
 }

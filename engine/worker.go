@@ -27,8 +27,9 @@ const linksInAPage = 8
 
 // Worker is a thread pinned to one CPU that owns some receive queues and the
 // connections on them. One that has a [TCPConn] listener or dial moves among
-// threads while the program is short of processors. Index and Do may be called from anywhere; the other
-// methods only on the worker, from a handler, a timer or a function given to Do.
+// threads and goroutines while the program is short of processors. Index and Do
+// may be called from anywhere; the other methods only on the worker, from a
+// handler, a timer or a function given to Do.
 type Worker struct {
 	engine     *Engine
 	index, cpu int
@@ -172,6 +173,11 @@ func goOnOwnThread(f func()) {
 func (w *Worker) run() {
 	w.relief.baton.Lock() // for good, once the loop has ended
 	defer w.relief.stop()
+	defer func() {
+		if !w.shutdown.finished {
+			w.loseTurn()
+		}
+	}()
 	w.now = w.engine.now()
 	var upkeep *Timer
 	upkeep = w.NewTimer(func() {
@@ -191,7 +197,7 @@ func (w *Worker) run() {
 			w.wait(lastWork)
 			continue
 		}
-		if w.streams != nil {
+		if w.streams != nil && !w.leavesLoop() { // in a crowd nobody would recall it
 			w.yield()
 			w.now = w.engine.now()
 		}
@@ -262,7 +268,9 @@ func (w *Worker) readMail() bool {
 	if newLinks {
 		w.refresh()
 	}
-	for _, l := range letters {
+	w.letters = letters
+	for i, l := range letters {
+		letters[i] = letter{} // the rest are there for loseTurn
 		switch {
 		case l.serve != nil:
 			l.serve.serve()
@@ -272,8 +280,6 @@ func (w *Worker) readMail() bool {
 			w.wake(l.wake)
 		}
 	}
-	clear(letters)
-	w.letters = letters
 	if stopCause != nil {
 		w.beginStopping(stopCause)
 	}

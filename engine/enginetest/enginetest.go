@@ -1,6 +1,9 @@
 // Package enginetest joins engines by a link in memory, so that handlers and
 // net.Conn code can be tested with plain go test. It needs no privileges, and no
 // frame leaves the process. TCP, the workers and the clock are the real ones.
+// It works on macOS and Windows too.
+//
+// Handlers run outside the test's goroutine, so they may call t.Error but not t.Fatal.
 package enginetest
 
 import (
