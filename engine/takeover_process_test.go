@@ -106,6 +106,7 @@ type relays struct {
 	*traffic
 	t    *testing.T
 	role relayRole
+	calm bool // the traffic is light
 }
 
 type relayProcess struct {
@@ -135,6 +136,7 @@ func newRelays(t *testing.T) *relays {
 
 func (r *relays) startTraffic() {
 	r.traffic = newTraffic(r.t)
+	r.light = r.light || r.calm
 	r.add(r.Client.DialContext, net.JoinHostPort(r.Server.IPv4.String(), "80"))
 	r.add(r.Server.DialContext, "127.0.0.1:81")
 	r.flows()
@@ -331,6 +333,7 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 				t.Skip("it starts a process for each failure")
 			}
 			r := newRelays(t)
+			r.calm = true
 			role := r.role
 			role.Patience, role.BindAnew, role.Proxy = 250*time.Millisecond, name == "binding anew", name == "the proxy"
 			if role.BindAnew {
@@ -369,6 +372,9 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 }
 
 func TestASuccessorThatHangsDoesNotOutliveTheEngine(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits for processes that hang")
+	}
 	r := newRelays(t)
 	open := func() *engine.Engine {
 		relay := &movingRelay{backends: r.role.Backends}
@@ -388,6 +394,9 @@ func TestASuccessorThatHangsDoesNotOutliveTheEngine(t *testing.T) {
 }
 
 func TestTheOldProcessMayDieOrHangMidway(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits for processes that hang")
+	}
 	r := newRelays(t)
 	role := r.role
 	role.Signal = syscall.SIGKILL

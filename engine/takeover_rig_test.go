@@ -89,10 +89,11 @@ type traffic struct {
 	running sync.WaitGroup
 	rounds  []*atomic.Int64
 	opened  atomic.Uint64
+	light   bool // for a test that mostly waits
 }
 
 func newTraffic(t *testing.T) *traffic {
-	tr := &traffic{t: t}
+	tr := &traffic{t: t, light: testing.Short()}
 	tr.ctx, tr.end = context.WithCancel(t.Context())
 	t.Cleanup(tr.stop)
 	return tr
@@ -101,7 +102,7 @@ func newTraffic(t *testing.T) *traffic {
 // add starts a bulk transfer, a dialogue and a churn.
 func (tr *traffic) add(dial func(context.Context, string, string) (net.Conn, error), address string) {
 	bulk := 256 << 10
-	if testing.Short() {
+	if tr.light {
 		bulk /= 16
 	}
 	for _, kind := range []struct{ size, rounds int }{{bulk, 1 << 30}, {100, 1 << 30}, {3000, 1}} {
@@ -135,7 +136,9 @@ func (tr *traffic) talk(c net.Conn, size, rounds int, done *atomic.Int64) error 
 			return fmt.Errorf("wrong or missing data: %w", err)
 		}
 		done.Add(1)
-		time.Sleep(time.Millisecond) // leaves the machine to other tests
+		if time.Sleep(time.Millisecond); tr.light { // leaves the machine to other tests
+			time.Sleep(10 * time.Millisecond)
+		}
 	}
 	return enginetest.CheckEcho(c, 10)
 }

@@ -53,6 +53,7 @@ func TestATakeoverWaitsForNetConns(t *testing.T) {
 	exchange(t, served, "reply", "early")
 	exchange(t, late, "", "reply")
 	served.Close()
+	late.Close() // or its engine would linger for a peer that has gone
 
 	next, outcome, late := start()
 	const unread = 100_000 // more than the client takes before it reads

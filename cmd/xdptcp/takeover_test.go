@@ -141,6 +141,9 @@ func TestASuccessorThatIsToldToStopDoesNotTakeOver(t *testing.T) {
 }
 
 func TestWhoMayTakeOver(t *testing.T) {
+	if testing.Short() {
+		t.Skip("a stranger waits for the interface")
+	}
 	t.Parallel()
 	pair := labtest.Pair(t, lab.Options{})
 	h := pair.Server
