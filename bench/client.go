@@ -48,8 +48,6 @@ var (
 	errNoReply  = errors.New("it accepts connections but sends no whole reply")
 	errBadReply = errors.New("its reply is not HTTP, not the echo or not as described")
 	errClosed   = errors.New("it closes the connection before replying")
-
-	streamData = make([]byte, 64<<10)
 )
 
 func (g *generator) onOpen(c engine.Conn) {
@@ -101,7 +99,7 @@ func (g *generator) dismiss(s *client) {
 	switch lasted := g.worker.Now() - s.since; {
 	case s.state == lingering:
 		g.lingered += lasted.Seconds()
-	case s.state == open && g.cfg.Mode == Hold && (s.closedForGood || lasted >= keptAfter):
+	case s.state == open && g.cfg.Mode == Hold && (lasted >= keptAfter || s.closedForGood && g.lanes[s.lane].errors == 0):
 		g.kept++
 	}
 	s.state = judged

@@ -78,6 +78,7 @@ func (g *generator) writable(c engine.Conn) {
 	for more := g.streams && g.cfg.Direction != Receive && g.stage == running; more; {
 		n, _ := c.Send(streamData)
 		g.sent += int64(n)
+		l.flow.written += int64(n)
 		more = n == len(streamData)
 	}
 }
@@ -86,7 +87,13 @@ func (g *generator) read(c engine.Conn, data []byte) int {
 	g.received += int64(len(data))
 	s := g.clients.Of(c)
 	l := &g.lanes[s.lane]
-	l.received += int64(len(data))
+	if g.streams {
+		l.received += int64(len(data))
+		if g.cfg.Direction == Receive { // or else it may have been sending since the last sample
+			l.flow.pauseUntil(g.worker.Now())
+		}
+		l.flow.movedAt = g.worker.Now()
+	}
 	if s.outstanding == 0 {
 		if l.script != nil && s.state < lingering {
 			g.fail(c, s, badReply, errBadReply)

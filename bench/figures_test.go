@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"context"
 	"io"
 	"net"
 	"net/netip"
@@ -136,6 +137,7 @@ func TestRunThatAchievedNothingFails(t *testing.T) {
 		handle func(net.Conn)
 	}{
 		"sent nothing":           {Config{Mode: Stream}, after(0, okReply)},
+		"sent no reply":          {Config{Mode: Stream, Path: "/"}, after(0, "")},
 		"nothing was downloaded": {Config{Mode: Stream, Path: "/missing"}, after(0, "HTTP/1.1 404 Not Found\r\nContent-Length: 1\r\n\r\nx")},
 	} {
 		t.Run(want, func(t *testing.T) {
@@ -209,5 +211,53 @@ func TestRunWaitsForTheTargetAndTheTime(t *testing.T) {
 	}
 	if result, err := Run(t.Context(), p.generator, Config{Targets: closedPort, Wait: 1}); result != nil || err == nil || !strings.Contains(err.Error(), "refused") {
 		t.Errorf("with a target that never comes: %v", err)
+	}
+}
+
+func TestStreamThatStandsStillSaysSo(t *testing.T) {
+	p := newPair(t)
+	targets := p.serve(replying(func(n int) string { return map[int]string{1: okReply}[n] }))
+	if result := p.run(Config{Mode: Stream, Path: "/", Targets: targets, Connections: 1, Duration: 8 * moment}); !strings.Contains(result.String(), "no data moved") {
+		t.Errorf("the server hung after one download:\n%v", result)
+	}
+}
+
+func TestStreamsRateLeavesOutWhatWaitsToBeSent(t *testing.T) {
+	p := newPair(t)
+	result := p.run(Config{Mode: Stream, Direction: Send, Connections: 4, Duration: moment, Targets: p.serve(func(net.Conn) { <-t.Context().Done() })})
+	if byRate := result.Rates.BitsSent * result.Duration / 8; byRate > float64(result.BytesSent)+1 {
+		t.Errorf("the rate stands for %.0f bytes, but the server took %d", byRate, result.BytesSent)
+	}
+}
+
+func TestShortfallHasACause(t *testing.T) {
+	for want, total := range map[string]counts{
+		"server":      {requests: 62_000},
+		"connections": {requests: 62_000, held: [numLimits]uint64{byConnections: 1000}},
+		"failures":    {requests: 61_000, unanswered: 1000, errors: [numCauses]uint64{reset: 1000}},
+	} {
+		// Only the short last step falls behind.
+		r := run{cfg: Config{Steps: []Step{{1000, time.Minute}, {2000, time.Second}}}, last: &sample{tally: tally{counts: total}}}
+		r.cfg.applyDefaults()
+		result := &Result{TargetRate: 1016, Duration: 61, Rates: Rates{Requests: 1000}, Steps: []Part{
+			{TargetRate: 1000, Rate: 1000, Duration: 60}, {TargetRate: 2000, Rate: 1000, Duration: 1},
+		}}
+		limits, warnings := r.limits(result), r.warnings(result, r.last)
+		if !slices.Equal(limits, []string{want}) || len(warnings) != 1 || !strings.Contains(warnings[0], "step 2") {
+			t.Errorf("%s: got %q and %q", want, limits, warnings)
+		}
+	}
+}
+
+// An interrupt during a search's first guess leads here too.
+func TestRunThatIsStoppedAtOnceFails(t *testing.T) {
+	p := newPair(t)
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for _, cfg := range []Config{{}, {SearchP99: moment}, {Steps: []Step{{Rate: 10}}, Ramp: moment}} {
+		cfg.Targets = p.serve(after(0, ""))
+		if result, err := Run(ctx, p.generator, cfg); err == nil || !result.Interrupted {
+			t.Errorf("%v:\n%v", err, result)
+		}
 	}
 }

@@ -131,7 +131,7 @@ func (g *generator) start(began time.Duration) {
 	}
 	for i := range g.lanes {
 		l := &g.lanes[i]
-		if l.repliedAt = began; g.schedule != nil {
+		if l.repliedAt, l.flow.movedAt = began, began; g.schedule != nil {
 			l.dueAt, g.last = began+g.schedule.Due(l.next), g.schedule.Before(math.MaxInt64)
 		}
 	}

@@ -50,6 +50,8 @@ type lane struct {
 	started            uint64
 	repliedAt, aheadAt time.Duration
 	ahead              bool
+
+	flow flow // of a stream
 }
 
 // serve does whatever has become possible in a lane.

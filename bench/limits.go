@@ -20,11 +20,12 @@ const (
 	byThinkTime
 	byInFlight
 	byConnections
+	byServer
 	numLimits
 )
 
 var limitNames = [numLimits]string{
-	"late_wakeups", "cpu", "local_ports", "memory", "failures", "server_close", "slowest_target", "think_time", "in_flight", "connections",
+	"late_wakeups", "cpu", "local_ports", "memory", "failures", "server_close", "slowest_target", "think_time", "in_flight", "connections", "server",
 }
 
 // heldAbove is the share of delayed requests from which the cause is named.
@@ -33,6 +34,10 @@ const heldAbove = 0.1
 func (r *run) limits(result *Result) (names []string) {
 	total, cfg := r.last, &r.cfg
 	due := float64(total.requests + total.allErrors() - total.errors[httpStatus])
+	behind := cfg.fixedRate() && !r.keptUp(result)
+	if i := firstBehind(result.Steps); i >= 0 { // long steps that kept up must not hide its cause
+		due, behind = min(due, result.Steps[i].TargetRate*result.Steps[i].Duration), true
+	}
 	held := func(why limit) bool { return float64(total.held[why]) > heldAbove*due }
 	seconds, closedLoop := total.at.Seconds(), cfg.Mode.timesRequests() && !cfg.fixedRate()
 
@@ -44,7 +49,8 @@ func (r *run) limits(result *Result) (names []string) {
 	// The connections' time, up to the end of the run or of the wait for what was still due.
 	taken := float64(cfg.Connections) * min(seconds, cfg.length().Seconds()+result.Latency.Max)
 	timedOut := float64(total.errors[replyTimeout]+total.errors[connectTimeout]) * cfg.Timeout.Seconds() / float64(cfg.Pipeline)
-	failing := held(byFailures) || closedLoop && (float64(total.unanswered) > heldAbove*due || timedOut > taken/4)
+	failing := held(byFailures) || closedLoop && (float64(total.unanswered) > heldAbove*due || timedOut > taken/4) ||
+		behind && float64(total.unanswered-min(total.errors[notSent], total.unanswered)) > (1-keptUpAbove)*due
 	by[byFailures] = failing && !by[byPorts] && !by[byMemory]
 	by[byServerClose] = (closedLoop || held(byConnections)) && total.lingered > taken/2
 	by[bySlowestTarget] = total.yielded > float64(len(r.generators))*seconds/2
@@ -56,6 +62,7 @@ func (r *run) limits(result *Result) (names []string) {
 		by[byConnections] = !by[byThinkTime] && !by[byInFlight]
 	}
 	by[byInFlight] = by[byInFlight] || held(byInFlight)
+	by[byServer] = behind && !slices.Contains(by[byLateness+1:], true)
 	for why, applies := range by {
 		if applies {
 			names = append(names, limitNames[why])
@@ -103,9 +110,14 @@ func (r *Result) explain(name string) string {
 			return "connections: requests fell due while all were busy; raise --connections, unless the server is at its limit"
 		}
 		return "connections: each waited for its replies; more --connections go faster, unless the server is at its limit"
+	case byServer:
+		return "the server or the path to it: requests found free connections, but the replies fell behind"
 	}
 	return name
 }
+
+// keptUpAbove is the share of the rate that replies must reach.
+const keptUpAbove = 0.97
 
 // keptUp reports whether replies came as fast as requests fell due. The run's
 // last requests are answered after its end, for which the shortest latency allows.
@@ -114,7 +126,17 @@ func keptUp(p *Part, planned time.Duration) bool {
 	if len(p.Histogram) > 0 {
 		shortest = p.Histogram[0].UpTo
 	}
-	return p.Rate*p.Duration+1 >= 0.97*p.TargetRate*(min(p.Duration, planned.Seconds())-shortest)
+	return p.Rate*p.Duration+1 >= keptUpAbove*p.TargetRate*(min(p.Duration, planned.Seconds())-shortest)
+}
+
+func (r *run) keptUp(result *Result) bool {
+	whole := result.whole()
+	return keptUp(&whole, r.cfg.length()-r.cfg.Ramp)
+}
+
+// firstBehind returns the first step that did not keep up, or -1.
+func firstBehind(steps []Part) int {
+	return slices.IndexFunc(steps, func(p Part) bool { return !keptUp(&p, nanoseconds(p.Duration)) })
 }
 
 // whole returns the run's figures in the form of a part.
@@ -132,7 +154,7 @@ func (r *run) warnings(result *Result, end *sample) (warnings []string) {
 			warnings = append(warnings, fmt.Sprintf(format, args...))
 		}
 	}
-	cfg, l, whole := &r.cfg, &result.Latency, result.whole()
+	cfg, l := &r.cfg, &result.Latency
 	timed, statuses := cfg.Mode.timesRequests(), r.last.errors[httpStatus]
 	late := result.Started.Sub(cfg.StartAt)
 	warn(!cfg.StartAt.IsZero() && late > 100*time.Millisecond, "the run began %s after the time that it was given", shortTime(late.Seconds()))
@@ -142,17 +164,21 @@ func (r *run) warnings(result *Result, end *sample) (warnings []string) {
 	warn(statuses > 0, "%d of the %d replies had a status of 400 or above, and are part of the figures", statuses, result.Requests)
 	warn(r.last.errors[badReply] > 0 && len(cfg.Requests) > 0 && cfg.Requests[0].isRaw(),
 		"some replies were not as described; if their end is given wrongly, parts of replies were counted as whole ones")
-	warn(cfg.fixedRate() && !keptUp(&whole, cfg.length()-cfg.Ramp), "%s replies a second fell short of the %s that were due", short(whole.Rate), short(whole.TargetRate))
+	const fellShort = "%s replies a second fell short of the %s that were due"
+	if i := firstBehind(result.Steps); i >= 0 {
+		warn(true, "in step %d, "+fellShort, i+1, short(result.Steps[i].Rate), short(result.Steps[i].TargetRate))
+	} else {
+		warn(cfg.fixedRate() && !r.keptUp(result), fellShort, short(result.Rates.Requests), short(result.TargetRate))
+	}
 	warn(timed && !cfg.fixedRate() && l.Max > result.Duration/10 && l.Max > 10*l.P99,
 		"a request waited %s, and a closed loop sends none meanwhile, so the percentiles understate that stall: give a --rate", shortTime(l.Max))
 	warn(cfg.InFlight > cfg.Connections*cfg.Pipeline, "--in-flight had no effect, as the connections carry only %d requests", cfg.Connections*cfg.Pipeline)
 	warn(cfg.InFlight > 0 && cfg.InFlight <= cfg.Connections && cfg.Pipeline > 1, "--pipeline had little effect, as --in-flight allows no more than one request a connection")
 	warn(cfg.Mode == Hold && end.established < cfg.Connections && end.at > 0, "%d of the %d connections were open at the end", end.established, cfg.Connections)
 	warn(cfg.Mode == Stream && cfg.Direction == Both && result.BytesReceived == 0, "nothing was received, so data flowed only one way")
-	if n := len(r.intervals); cfg.Mode == Stream && n > 1 {
-		last := r.intervals[n-1]
-		warn(last.Rates.BitsReceived+last.Rates.BitsSent == 0 && last.End-r.intervals[n-2].End > 0.5 && result.BytesReceived+result.BytesSent > 0,
-			"data had stopped flowing before the end, and the rates include that time")
+	for i, target := range cfg.Targets {
+		pause := r.longestPause(i)
+		warn(pause > pausedAbove, "no data moved to or from %v for %s, and the rates include that time", target, shortTime(pause.Seconds()))
 	}
 	if len(result.ByTarget) > 1 && timed {
 		var fewest, most uint64 = 1<<64 - 1, 0

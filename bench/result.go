@@ -237,15 +237,12 @@ func (r *run) statuses() map[int]uint64 {
 
 func (r *run) byTarget(end *sample) (parts []Part) {
 	for i, c := range r.last.contacts {
-		h, requests := &r.latency, end.contacts[i].requests
+		h, requests := &r.latency, end.contacts[i].requests-r.steady.contacts[i].requests
 		if len(r.cfg.Targets) > 1 {
 			h = new(latency.Histogram)
 			for _, g := range r.generators {
 				h.Add(g.lanes[i].latency)
 			}
-		}
-		if r.steady != r.first {
-			requests -= r.steady.contacts[i].requests
 		}
 		part := Part{
 			Target: r.cfg.Targets[i], Requests: c.requests, Errors: c.errors, ConnectionsOpened: c.opened,

@@ -94,7 +94,7 @@ func (r *run) onEach(f func(*generator)) error {
 }
 
 func (r *run) start() error {
-	r.first = &sample{engine: r.engine.Stats()}
+	r.first = &sample{contacts: make([]contact, len(r.cfg.Targets)), engine: r.engine.Stats()}
 	r.steady, r.last = r.first, r.first
 	return r.onEach(func(g *generator) {
 		if g == r.generators[0] {
@@ -108,6 +108,7 @@ func (r *run) sample() (*sample, error) {
 	s := &sample{contacts: make([]contact, len(r.cfg.Targets))}
 	err := r.onEach(func(g *generator) {
 		s.add(&g.tally)
+		s.sent -= g.sampleFlow()
 		for i := range g.lanes {
 			s.contacts[i].add(&g.lanes[i].contact)
 		}
@@ -189,14 +190,17 @@ func (r *run) failure() error {
 		case r.interrupted:
 		case !c.answered && c.failure != nil:
 			return fmt.Errorf("%v never answered: %w: check the address, the route to it and that the right server listens there", target, c.failure)
-		case r.cfg.Mode != Stream || !c.answered:
+		case r.cfg.Mode != Stream:
+		case r.cfg.makesRequests() && !c.answered:
+			return fmt.Errorf("%v sent no reply, so nothing was downloaded: check the server, or give a longer duration", target)
 		case r.cfg.makesRequests() && !c.served:
 			return fmt.Errorf("%v answered only with errors, so nothing was downloaded: check the path", target)
 		case r.cfg.Direction == Receive && c.received == 0:
 			return fmt.Errorf("%v sent nothing: give a path to download from an HTTP server, or the direction send", target)
 		}
 	}
-	achieved := map[Mode]bool{RR: total.requests > 0, CPS: total.requests > 0, Stream: total.received > 0 || total.sent > 0, Hold: total.kept > 0}
+	streamed := total.received > 0 || total.sent > 0 && r.cfg.Direction != Receive
+	achieved := map[Mode]bool{RR: total.requests > 0, CPS: total.requests > 0, Stream: streamed, Hold: total.kept > 0}
 	switch {
 	case achieved[r.cfg.Mode]:
 		return nil

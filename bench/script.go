@@ -34,12 +34,17 @@ type script struct {
 	stride   uint64
 }
 
-// pick returns the next message. The stride is coprime to the sum of the weights,
-// so each round of that many is exact, and near its golden section, so they mix evenly.
+// pick returns the next message. It is short enough to be inlined.
 func (s *script) pick(position *uint64) int32 {
 	if len(s.messages) == 1 {
 		return 0
 	}
+	return s.pickByWeight(position)
+}
+
+// pickByWeight has a stride that is coprime to the sum of the weights, so each round
+// of that many is exact, and near its golden section, so they mix evenly.
+func (s *script) pickByWeight(position *uint64) int32 {
 	*position = (*position + s.stride) % s.upTo[len(s.upTo)-1]
 	i, _ := slices.BinarySearch(s.upTo, *position+1)
 	return int32(i)

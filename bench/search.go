@@ -85,7 +85,9 @@ func search(ctx context.Context, e *engine.Engine, cfg Config) (*Result, error) 
 		if err != nil {
 			return result, err
 		}
-		s.Trials = append(s.Trials, result.whole())
+		if s.Trials = append(s.Trials, result.whole()); result.Interrupted {
+			return result, s.conclude(result, nil, true, true)
+		}
 		cfg.Rate, cfg.StartAt = max(rounded(result.Rates.Requests), b.least), time.Time{}
 	}
 	var shown, limiting *Result

@@ -138,6 +138,8 @@ func (r *Result) facts() (facts []fact) {
 	}
 	if s := r.Search; s != nil && s.Rate > 0 {
 		add("highest rate", "%s a second keeps %s; that trial follows", short(s.Rate), s.goal())
+	} else if s != nil && r.Interrupted {
+		add("highest rate", "not found before the interrupt; the last trial follows")
 	} else if s != nil {
 		add("highest rate", "none keeps %s; the last trial follows", s.goal())
 	}
