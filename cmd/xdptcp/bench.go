@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -33,6 +35,9 @@ func (f *benchFlags) command() *cobra.Command {
 		Args:                  cobra.ArbitraryArgs,
 		DisableFlagsInUseLine: true,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if slices.ContainsFunc(args, func(arg string) bool { return strings.Contains(arg, ":") }) {
+				return usage("a target needs its flag: give a mode, and --target before the address or URL")
+			}
 			if len(args) != 1 {
 				return usage("give one mode: rr, cps, stream or hold")
 			}
@@ -63,7 +68,7 @@ func (f *benchFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer n.close()
-	for _, note := range append(f.given.overridden(), f.warnings...) {
+	for _, note := range slices.Concat(f.given.overridden(), f.notes, f.warnings) {
 		n.log.Warn(note)
 	}
 	for _, address := range f.serveHTTP {
@@ -98,7 +103,7 @@ const reportMode = 0o644
 
 func (o *benchOutput) register(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&o.asJSON, "json", false, "write the result as one JSON object")
-	cmd.Flags().Var(value(&o.report, "FILE", "", parseText), "report", "write an HTML page with plots to this file")
+	cmd.Flags().StringVar(&o.report, "report", "", "write an HTML page with plots to `FILE`")
 }
 
 func cannotReport(err error) error {

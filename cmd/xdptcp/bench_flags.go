@@ -30,7 +30,8 @@ type benchFlags struct {
 	output       benchOutput
 
 	given    givenFlags
-	warnings []string
+	notes    []string // for the log
+	warnings []string // for the result too
 }
 
 func (f *benchFlags) addFlags(cmd *cobra.Command) {
@@ -99,29 +100,29 @@ var (
 	}
 )
 
-// refuseIgnored finds a flag that would have no effect.
-func (f *benchFlags) refuseIgnored() error {
+// findIgnored finds a flag that would have no effect.
+func (f *benchFlags) findIgnored(given givenFlags) error {
 	mode := f.load.Mode
 	for _, rule := range flagModes {
-		if name := f.given.first(rule.flags...); name != "" && !slices.Contains(rule.modes, mode) {
+		if name := given.first(rule.flags...); name != "" && !slices.Contains(rule.modes, mode) {
 			modes := strings.ReplaceAll(strings.Trim(fmt.Sprint(rule.modes), "[]"), " ", " or ")
 			return fmt.Errorf("--%s has no effect in %s: leave it out, or use %s", name, mode, modes)
 		}
 	}
 	for _, rule := range flagExcludes {
-		if name := f.given.first(rule.others...); name != "" && f.given.has(rule.flag) {
+		if name := given.first(rule.others...); name != "" && given.has(rule.flag) {
 			return fmt.Errorf("--%s has no effect with --%s: leave one of them out", name, rule.flag)
 		}
 	}
 	for _, rule := range flagNeeds {
-		if f.given.has(rule[0]) && !f.given.has(rule[1]) {
+		if given.has(rule[0]) && !given.has(rule[1]) {
 			return fmt.Errorf("--%s has no effect without --%s: add that, or leave it out", rule[0], rule[1])
 		}
 	}
-	if name := f.given.first(sentFlags...); name != "" && cmp.Or(f.load.Direction, bench.Receive) != bench.Receive {
+	if name := given.first(sentFlags...); name != "" && cmp.Or(f.load.Direction, bench.Receive) != bench.Receive {
 		return fmt.Errorf("--%s has no effect with --direction %s, which sends plain data: leave the direction out, and upload with --body-file", name, f.load.Direction)
 	}
-	if steps := f.load.Steps; f.given.has("duration") && len(steps) > 0 && !slices.ContainsFunc(steps, func(s bench.Step) bool { return s.Duration == 0 }) {
+	if steps := f.load.Steps; given.has("duration") && len(steps) > 0 && !slices.ContainsFunc(steps, func(s bench.Step) bool { return s.Duration == 0 }) {
 		return errors.New("--duration has no effect, as each of the --steps has its own: leave it out")
 	}
 	return nil
@@ -133,8 +134,11 @@ func (f *benchFlags) configure(mode bench.Mode) (err error) {
 	if load.Mode = mode; !slices.Contains([]bench.Mode{bench.RR, bench.CPS, bench.Stream, bench.Hold}, mode) {
 		return fmt.Errorf("unknown mode %q: choose rr, cps, stream or hold, or merge", mode)
 	}
-	if err := f.refuseIgnored(); err != nil {
+	if err := f.findIgnored(f.given.withoutDefaults()); err != nil {
 		return err
+	}
+	if err := f.findIgnored(f.given); err != nil {
+		f.notes = append(f.notes, err.Error())
 	}
 	if load.Requests, err = f.requests(); err != nil {
 		return err
@@ -147,7 +151,8 @@ func (f *benchFlags) configure(mode bench.Mode) (err error) {
 	}
 	for _, ip := range load.LocalAddresses {
 		if len(load.Targets) > 0 && !slices.ContainsFunc(load.Targets, func(t netip.AddrPort) bool { return t.Addr().Is4() == ip.Is4() }) {
-			return fmt.Errorf("--local %v has no effect, as no target is of its family: leave it out", ip)
+			f.notes = append(f.notes, fmt.Sprintf("--local %v has no effect, as no target is of its family", ip))
+			break
 		}
 	}
 	if len(f.serveHTTP) > 0 && !f.given.has("wait") {
@@ -164,7 +169,7 @@ func (f *benchFlags) requests() ([]bench.Request, error) {
 			err = errors.New("--host has no effect on raw requests: leave it out")
 		}
 		return requests, err
-	case f.given.first(sentFlags...) == "":
+	case f.given.without("path", "host").first(sentFlags...) == "": // those two are in the configuration
 		return nil, nil
 	}
 	r, err := f.request.finish("")

@@ -113,7 +113,8 @@ func TestWrongBenchUsage(t *testing.T) {
 		"rr" + to + "--steps 1k:1s -d 5":                  "--duration has no effect",
 		"rr" + to + "--steps 5k..1k+1k":                   "10k..50k+10k",
 		"rr" + to + "--steps 1..1M+1":                     "up to 256",
-		"rr" + to + "--local 2001:db8::2 --local 0.0.0.0": "no target is of its family",
+		"rr" + to + "--local 2001:db8::2":                 "no local address is of the family",
+		"rr http://u:hunter2@198.18.0.1/":                 "--target before",
 		"rr" + to + "--local 198.19.255.0/24":             "no address of this host",
 		"rr" + to + "--raw PING":                          "--reply-until",
 		"rr" + to + `--raw \q --reply-length 1`:           `\xHH`,
@@ -130,6 +131,18 @@ func TestWrongBenchUsage(t *testing.T) {
 			t.Errorf("%s: exit status %d", args, status)
 		}
 		wantErrorLine(t, stderr.String(), want)
+	}
+}
+
+func TestHarmlessFlagsOfTheFirstReleaseStillRun(t *testing.T) {
+	for args, note := range map[string]string{
+		"hold --rate 0": "--rate", "hold --path /": "--path", "stream --direction send --host=": "--host", "rr --echo-size 1 --path /": "--path",
+		"rr --direction receive": "--direction", "cps --http-size 2": "--http-size", "rr --local 198.18.0.2 --local 2001:db8::2": "--local", "rr --report=": "",
+	} {
+		words := strings.Fields(args + " --target 198.18.0.1:80")
+		if f, err := configureBench(words[0], words[1:]...); err != nil || !strings.HasPrefix(strings.Join(f.notes, ""), note) {
+			t.Errorf("%s: got %v and the notes %q", args, err, f.notes)
+		}
 	}
 }
 
@@ -170,6 +183,7 @@ func TestSecretsStayOutOfTheCommandLine(t *testing.T) {
 		{"-H", "X-Other: Bearer " + secret}, {"-H", "Referer: http://u:" + secret + "@shop.test/"},
 		{"--target=http://u:" + secret + "@198.18.0.1/"}, {"--target", "http://" + secret + "@198.18.0.1"},
 		{"--target", "http://198.18.0.1/a?b=c&access_token=" + secret}, {"--path", "/a;jsessionid=" + secret}, {"--path", "/?%6bey=" + secret},
+		{"-H", "X-Tenant: 0123456789abcdef0123" + secret}, {"--path", "/?k=0123456789abcdef0123" + secret}, {"-H", "X-Access: " + secret},
 		{"--body", "u=me&p=" + secret}, {"--body=AUTH " + secret},
 		{"--raw", `*2\r\n$4\r\nauth\r\n$7\r\n` + secret, "--reply-length=5"}, {`--raw=\x41UTH ` + secret, "--reply-length=5"},
 		{"--raw", `\x80\x21PLAIN\0me\0` + secret, "--reply-length=5"},

@@ -48,6 +48,19 @@ func (g givenFlags) first(names ...string) string {
 
 func (g givenFlags) has(name string) bool { return g.first(name) != "" }
 
+func (g givenFlags) without(names ...string) givenFlags {
+	return slices.DeleteFunc(slices.Clone(g), func(f givenFlag) bool { return slices.Contains(names, f.name) })
+}
+
+// withoutDefaults leaves out flags that ask for nothing, which a script may well pass in every mode.
+func (g givenFlags) withoutDefaults() givenFlags {
+	defaults := []givenFlag{
+		{name: "rate", text: "0"}, {name: "path", text: "/"}, {name: "path"}, {name: "host"},
+		{name: "direction", text: "receive"}, {name: "http-size", text: "2"},
+	}
+	return slices.DeleteFunc(slices.Clone(g), func(f givenFlag) bool { return slices.Contains(defaults, f) })
+}
+
 // overridden has a note for each flag that a later one of its name replaces.
 func (g givenFlags) overridden() (notes []string) {
 	for i, f := range g {
@@ -63,11 +76,16 @@ const hidden = "REDACTED"
 
 var (
 	// secretName errs on the side of hiding, for headers and a query's parameters.
-	secretName = regexp.MustCompile(`(?i)auth|cookie|token|key|secret|pass|pwd|session|sid\b|credential|sig|jwt|bearer|[cx]srf|otp|private|hmac|assertion|ticket|^code$`)
+	secretName = regexp.MustCompile(`(?i)auth|cookie|token|key|secret|pass|pwd|session|sid\b|credential|sig|jwt|bearer|[cx]srf|otp|private|hmac|assertion|ticket|access\b|licen[cs]e|^code$`)
 	secretText = regexp.MustCompile(`(?i)auth|cookie|token|api.?key|secret|pass|pwd|session|credential|bearer|basic |setuser|eyJ`)
+	opaque     = regexp.MustCompile(`[\w+=-]{24}`) // as keys are, under whatever name
 	userinfo   = regexp.MustCompile(`^([^/@]*//)?.*@`)
 	parameter  = regexp.MustCompile(`([?&;#])([^?&;#=]*)=[^&;#]*`)
 )
+
+func looksSecret(name, value string) bool {
+	return secretName.MatchString(name) || secretText.MatchString(value) || strings.ContainsAny(opaque.FindString(value), "0123456789")
+}
 
 // withoutSecrets returns the flags as words that are fit to be stored.
 func (g givenFlags) withoutSecrets() (words []string) {
@@ -90,7 +108,7 @@ func (f givenFlag) withoutSecrets() string {
 		return urlWithoutSecrets(f.text)
 	case "header":
 		name, value, _ := strings.Cut(f.text, ":")
-		if secretName.MatchString(name) || secretText.MatchString(value) {
+		if looksSecret(name, value) {
 			return name + ": " + hidden
 		}
 		return name + ":" + urlWithoutSecrets(value)
@@ -117,7 +135,7 @@ func urlWithoutSecrets(text string) string {
 func parametersWithoutSecrets(text string) string {
 	return parameter.ReplaceAllStringFunc(text, func(pair string) string {
 		name, value, _ := strings.Cut(pair, "=")
-		if plain, err := url.QueryUnescape(name[1:]); err != nil || secretName.MatchString(plain) || secretText.MatchString(value) {
+		if plain, err := url.QueryUnescape(name[1:]); err != nil || looksSecret(plain, value) {
 			return name + "=" + hidden
 		}
 		return pair
