@@ -22,10 +22,10 @@ func (g *generator) request(c engine.Conn, s *client, l *lane, since time.Durati
 	if m.alwaysLast || s.made == g.perConnection && g.perConnection > 0 {
 		s.madeLast, head = true, m.lastHead
 	}
-	n, _ := c.Send(head)
-	if g.sent += int64(n); n < len(head) || m.body != nil {
-		s.unwritten, s.writing, s.written = true, message, int32(n)
-		g.writeRest(c, s, m)
+	if n, _ := c.Send(head); n < len(head) || m.body != nil {
+		g.beginWriting(c, s, m, message, n)
+	} else {
+		g.sent += int64(n)
 	}
 	g.inFlight++
 	l.inFlight++
@@ -40,6 +40,13 @@ func (g *generator) request(c engine.Conn, s *client, l *lane, since time.Durati
 func (s *client) await(m *message, message int32, since time.Duration) {
 	s.since, s.message, s.matcher = since, message, reply.Matcher{}
 	s.parser.Reset(m.bodiless)
+}
+
+// beginWriting takes on a request of which only so many bytes have been sent.
+func (g *generator) beginWriting(c engine.Conn, s *client, m *message, message int32, sent int) {
+	g.sent += int64(sent)
+	s.unwritten, s.writing, s.written = true, message, int32(sent)
+	g.writeRest(c, s, m)
 }
 
 // writeRest sends what there is room for of a request that is longer than the send queue.
@@ -112,6 +119,8 @@ func (g *generator) read(c engine.Conn, data []byte) int {
 		case result == reply.Invalid || len(rest) > 0 && s.outstanding == 1:
 			g.fail(c, s, badReply, errBadReply)
 			return len(data)
+		case result == reply.Done && g.repeats && g.repeat(c, s, l):
+			return len(data)
 		case result == reply.Done:
 			g.complete(c, s, l)
 		case g.streams:
@@ -124,6 +133,28 @@ func (g *generator) read(c engine.Conn, data []byte) int {
 	}
 	g.proceed(c, s, l)
 	return len(data)
+}
+
+// repeat is a shortcut through complete and proceed, for a good reply in the middle
+// of a run that only repeats one request. It reports whether this was such a reply.
+func (g *generator) repeat(c engine.Conn, s *client, l *lane) bool {
+	now, status := g.worker.Now(), s.parser.Status
+	if status >= 400 || s.parser.Close || s.unwritten || !l.served || l.failing || g.stage != running || now < g.measureFrom {
+		return false
+	}
+	g.requests++
+	l.requests++
+	g.statuses[status]++
+	g.latency.Record(now - s.since)
+	m := &l.script.messages[0]
+	if n, _ := c.Send(m.head); n < len(m.head) || m.body != nil {
+		g.beginWriting(c, s, m, 0, n)
+	} else {
+		g.sent += int64(n)
+	}
+	s.await(m, 0, now)
+	_ = c.SetTimer(g.cfg.Timeout)
+	return true
 }
 
 // complete counts the reply to a connection's oldest request.

@@ -49,6 +49,7 @@ type generator struct {
 	depth, perConnection  int32
 	streams               bool // requests only keep data flowing, and are not timed
 	direct                bool // a reply is followed at once by its connection's next request
+	repeats               bool // and that is always the same, to one target
 	inFlight, maxInFlight int
 	contended             bool // the lanes' shares of maxInFlight overlap
 	firstLane             int
@@ -93,6 +94,8 @@ func newGenerator(cfg *Config, scripts []*script, w *engine.Worker, workers int)
 		depth: int32(cfg.Pipeline), perConnection: int32(min(cfg.PerConnection, math.MaxInt32)), streams: cfg.Mode == Stream,
 		direct: cfg.Mode != CPS && !cfg.fixedRate() && cfg.InFlight == 0,
 	}
+	g.repeats = g.direct && cfg.Mode == RR && targets == 1 && cfg.Pipeline == 1 && cfg.PerConnection == 0 && cfg.Think == 0 &&
+		len(scripts[0].messages) == 1 && !scripts[0].messages[0].alwaysLast
 	if cfg.Mode == CPS {
 		g.perConnection = 1
 	}

@@ -68,6 +68,34 @@ func TestRequestsArriveAsAnHTTPServerReadsThem(t *testing.T) {
 	}
 }
 
+func TestRepeatedRequestIsCountedAsTheServerSawIt(t *testing.T) {
+	for name, body := range map[string][]byte{"short": nil, "long": make([]byte, 200_000)} {
+		t.Run(name, func(t *testing.T) {
+			p := newPair(t)
+			var served, refused atomic.Uint64
+			ln, targets := p.listen()
+			go http.Serve(ln, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { //nolint:errcheck // it ends with the engine
+				_, _ = io.Copy(io.Discard, r.Body)
+				switch served.Add(1) % 7 {
+				case 3:
+					refused.Add(1)
+					w.WriteHeader(http.StatusTooManyRequests)
+				case 5:
+					w.Header().Set("Connection", "close")
+				}
+			}))
+			cfg := Config{Targets: targets, Connections: 2, Duration: moment, Requests: []Request{{Body: body}}}
+			result, err := p.try(cfg)
+			cfg.applyDefaults()
+			m, n := cfg.scripts()[0].messages[0], served.Load()
+			if err != nil || result.Requests != n || result.ByTarget[0].Requests != n || result.Latency.Samples != n ||
+				result.Errors != refused.Load() || result.Statuses[200] != n-refused.Load() || result.BytesSent != int64(n)*int64(len(m.head)+len(m.body)) {
+				t.Errorf("the server saw %d requests and refused %d: %v:\n%v", n, refused.Load(), err, result)
+			}
+		})
+	}
+}
+
 func TestBodyIsFinishedAfterAnEarlyReply(t *testing.T) {
 	p := newPair(t)
 	targets := p.serve(func(c net.Conn) {
