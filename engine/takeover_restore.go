@@ -201,8 +201,11 @@ func (r *restorer) dialler(f *seg.Flow) int {
 	return r.index
 }
 
+// knownLink keeps a damaged state's link among those there are. The routes correct it.
+func (r *restorer) knownLink(l seg.Link) seg.Link { return min(l, seg.Link(len(r.links)-1)) }
+
 func (r *restorer) readTCP(piece []byte) error {
-	move, keep := tcb.Move{Moved: r.moved}, r.sheds && r.shed == nil
+	move, keep := tcb.Move{Moved: r.moved, Link: r.knownLink}, r.sheds && r.shed == nil
 	if r.sheds && len(r.targets) > 0 {
 		move.Take = func(old tcb.Handle, f *seg.Flow) bool {
 			stays := old != 0 || f == nil || r.dialler(f) == r.index
@@ -222,7 +225,7 @@ func (r *restorer) readTCP(piece []byte) error {
 func (r *restorer) shedTo(w *Worker) (err error) {
 	take := func(old tcb.Handle, f *seg.Flow) bool { return old == 0 && f != nil && r.dialler(f) == w.index }
 	for _, piece := range r.shed {
-		err = cmp.Or(err, w.stack.Restore(w.engine.now(), piece, tcb.Move{Take: take}))
+		err = cmp.Or(err, w.stack.Restore(w.engine.now(), piece, tcb.Move{Take: take, Link: r.knownLink}))
 	}
 	return err
 }
