@@ -28,8 +28,7 @@ type upgraded struct {
 }
 
 const (
-	// Together these are less than the time that a caller waits for an answer.
-	upgradeWithin = 24 * time.Second
+	upgradeWithin = time.Minute
 	decideWithin  = 4 * time.Second // more than the engine's patience
 
 	exitWithin = 5 * time.Second
@@ -90,6 +89,7 @@ func askForUpgrade(client *control.Client) (upgraded, error) {
 		old = -1
 	}
 	defer unix.Close(old)
+	client.Allow(upgradeWithin + decideWithin)
 	done, err := upgradeTopic.Ask(client, struct{}{})
 	switch {
 	case errors.Is(err, control.ErrEarlierVersion):

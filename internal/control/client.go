@@ -81,6 +81,9 @@ func listening(prefix string) (names []string, err error) {
 	return names, err
 }
 
+// Allow gives the engine that much longer for each reply.
+func (c *Client) Allow(longer time.Duration) { c.patience += longer }
+
 // Close ends the connection, and with it any capture.
 func (c *Client) Close() error { return c.conn.Close() }
 
