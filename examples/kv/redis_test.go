@@ -1,3 +1,5 @@
+//go:build linux && !xdptcp_portable
+
 package main
 
 import (
