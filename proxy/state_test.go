@@ -3,8 +3,10 @@ package proxy
 import (
 	"cmp"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
@@ -336,26 +338,53 @@ func FuzzRestore(f *testing.F) {
 		f.Add(pinned.Proxy, s.Record, s.Open[client], s.Open[server], []byte{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11})
 	}
 	f.Fuzz(func(t *testing.T, state, record []byte, hasClient, hasServer bool, events []byte) {
-		saved := pinnedSession{record, [2]bool{hasClient || !hasServer, hasServer}}
-		_ = h.restore(t, pinnedState{state, []pinnedSession{saved}}, func(p *Proxy, sessions []*session) {
-			r, s := p.relays[0], sessions[0]
-			if s == nil {
-				return
+		_ = h.try(t, state, pinnedSession{record, [2]bool{hasClient || !hasServer, hasServer}}, events)
+	})
+}
+
+var damagedStates = flag.Int("damaged.states", 200, "how many damaged states to try")
+
+func TestDamagedStatesAreRefusedOrHarmless(t *testing.T) {
+	t.Parallel()
+	pinned, h, dice, refused := readPinnedState(t), newHeir(t), rand.New(rand.NewPCG(1, 1)), 0
+	for range *damagedStates {
+		state, s, events := slices.Clone(pinned.Proxy), pinned.Sessions[dice.IntN(len(pinned.Sessions))], make([]byte, 10)
+		s.Record = slices.Clone(s.Record)
+		for range 1 + dice.IntN(2) {
+			part := [][]byte{state, s.Record}[dice.IntN(2)]
+			part[dice.IntN(len(part))] = byte(dice.IntN(1 << (1 + dice.IntN(8))))
+		}
+		for i := range events {
+			events[i] = byte(dice.IntN(14))
+		}
+		if h.try(t, state, s, events) != nil {
+			refused++
+		}
+	}
+	if refused == 0 || refused == *damagedStates {
+		t.Errorf("%d of %d were refused", refused, *damagedStates)
+	}
+}
+
+func (h heir) try(t *testing.T, state []byte, saved pinnedSession, events []byte) error {
+	return h.restore(t, pinnedState{state, []pinnedSession{saved}}, func(p *Proxy, sessions []*session) {
+		r, s := p.relays[0], sessions[0]
+		if s == nil {
+			return
+		}
+		p.save()
+		r.encode(s)
+		for _, event := range events[:min(len(events), 20)] {
+			if at := side(event % 2); s.conns[at] != (engine.Conn{}) {
+				r.befall(s, at, event/2)
 			}
-			p.save()
-			r.encode(s)
-			for _, event := range events[:min(len(events), 20)] {
-				if at := side(event % 2); s.conns[at] != (engine.Conn{}) {
-					r.befall(s, at, event/2)
-				}
+		}
+		for at := range s.conns {
+			if c := s.conns[at]; c != (engine.Conn{}) {
+				r.closed(s, c, side(at), net.ErrClosed)
+				_ = c.Abort()
 			}
-			for at := range s.conns {
-				if c := s.conns[at]; c != (engine.Conn{}) {
-					r.closed(s, c, side(at), net.ErrClosed)
-					_ = c.Abort()
-				}
-			}
-		})
+		}
 	})
 }
 
