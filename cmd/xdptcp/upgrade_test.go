@@ -237,6 +237,14 @@ func TestUpgradesInARow(t *testing.T) {
 	load.add(far, at(h.IPv6, 81))
 	load.add(h, "127.0.0.1:80")
 
+	load.running.Go(func() { // a router's health check
+		for ; !load.stopping.Load(); time.Sleep(2 * time.Millisecond) {
+			if status, body := fetch(h.Namespace, "http://"+metricsAddr+"/readyz"); status != http.StatusOK {
+				t.Errorf("/readyz gave status %d: %s", status, body)
+			}
+		}
+	})
+
 	const enoughForATrend = 40
 	if *upgradeCount >= enoughForATrend {
 		time.Sleep(time.Minute) // in which TIME-WAIT fills
@@ -248,7 +256,6 @@ func TestUpgradesInARow(t *testing.T) {
 			configure(1, 8)
 		}
 		in.upgrade()
-		wantStatus(t, h.Namespace, "http://"+metricsAddr+"/readyz", http.StatusOK)
 		m, f := in.uses()
 		memory, files = append(memory, m), append(files, f)
 	}

@@ -72,16 +72,16 @@ func Listen(address string, cfg Config) (*Server, error) {
 	}
 	errorLog := slog.NewLogLogger(cfg.Log.Handler(), slog.LevelWarn)
 	mux := http.NewServeMux()
+	s := &Server{cfg: cfg, mux: mux, socket: ln}
 	mux.Handle("GET /metrics", promhttp.HandlerFor(cfg.Metrics, promhttp.HandlerOpts{ErrorLog: errorLog, MaxRequestsInFlight: 8}))
-	mux.Handle("GET /healthz", check(cfg.Healthy))
-	mux.Handle("GET /readyz", check(cfg.Ready))
+	mux.Handle("GET /healthz", s.check(cfg.Healthy))
+	mux.Handle("GET /readyz", s.check(cfg.Ready))
 	if cfg.Pprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	s := &Server{cfg: cfg, mux: mux, socket: ln}
 	s.http = &http.Server{
 		Handler: http.HandlerFunc(s.answer), ConnState: s.count, ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
 		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute,
@@ -114,13 +114,16 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) {
 // Socket returns the listening socket, for a successor.
 func (s *Server) Socket() syscall.Conn { return s.socket }
 
-func check(f func() error) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		if err := f(); err != nil {
+func (s *Server) check(f func() error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		switch err := f(); {
+		case err == nil:
+			fmt.Fprintln(w, "ok")
+		case s.cfg.Moved(): // while f waited for the workers
+			s.answer(w, r)
+		default:
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
 		}
-		fmt.Fprintln(w, "ok")
 	}
 }
 
