@@ -203,12 +203,12 @@ func TestClosedWindowStillHearsACKAndURGAndRST(t *testing.T) {
 
 // fillWindows has the peer send the whole window once in each of some round
 // trips, and returns the last window.
-func (d *dialogue) fillWindows(rounds int, interval time.Duration) int {
+func (d *dialogue) fillWindows(rounds int) int {
 	for range rounds {
 		for range d.status().ReceiveWindow / 8000 {
 			d.arrive("<DATA=8000>")
 		}
-		d.pass(interval)
+		d.pass(fixtureRTT)
 		d.drain()
 	}
 	return d.status().ReceiveWindow
@@ -217,7 +217,7 @@ func (d *dialogue) fillWindows(rounds int, interval time.Duration) int {
 func TestReceiveBufferGrowsWithThePath(t *testing.T) {
 	const limit = 1 << 20
 	f := fixture{with: scaleOK, mtu: 9000, config: Config{Limits: Limits{ReceiveBuffer: limit}}}
-	if got := startIn(t, Established, f).fillWindows(7, fixtureRTT); got > limit || got < limit-8000 {
+	if got := startIn(t, Established, f).fillWindows(7); got > limit || got < limit-8000 {
 		t.Errorf("a window that is the bottleneck grew to %d, want the limit of %d", got, limit)
 	}
 	slow := startIn(t, Established, f)
@@ -231,7 +231,7 @@ func TestReceiveBufferGrowsWithThePath(t *testing.T) {
 	}
 	stalled := startIn(t, Established, f)
 	stalled.appetite = 0
-	stalled.fillWindows(7, fixtureRTT)
+	stalled.fillWindows(7)
 	if got := stalled.status().Unread; got > initialReceiveBuffer {
 		t.Errorf("%d octets are held for a user who does not read", got)
 	}
@@ -244,7 +244,7 @@ func TestReceiveBufferIgnoresTheWaitForABackloggedStack(t *testing.T) {
 	nearby := startIn(t, Established, f)
 	c := nearby.s.lookup(nearby.h)
 	c.rtt.least = toRoundTrip(30 * time.Microsecond)
-	if nearby.fillWindows(8, fixtureRTT); c.rcvBuf != limit {
+	if nearby.fillWindows(8); c.rcvBuf != limit {
 		t.Fatalf("with no backlog the buffer grew to %d, want %d", c.rcvBuf, limit)
 	}
 	backlogged = true
@@ -260,7 +260,7 @@ func TestReceiveBufferIgnoresTheWaitForABackloggedStack(t *testing.T) {
 		t.Errorf("behind a backlog the buffer of a peer nearby is %d and was %d, want %d", got, least, busyBuffer)
 	}
 	far := startIn(t, Established, f)
-	if far.fillWindows(8, fixtureRTT); far.s.lookup(far.h).rcvBuf != limit {
+	if far.fillWindows(8); far.s.lookup(far.h).rcvBuf != limit {
 		t.Errorf("behind a backlog the buffer for a long path grew to %d, want %d", far.s.lookup(far.h).rcvBuf, limit)
 	}
 }
