@@ -145,6 +145,8 @@ func playTranscript(c *takeover.Channel, script *takeover.Reader) {
 	next := func() (takeover.Kind, []byte) { return takeover.Kind(script.Uint()), script.Bytes() }
 	_, _, _ = c.Next()
 	_ = c.SendText(next())
+	_, _, _ = c.Next()
+	_ = c.SendText(takeover.Draft, nil) // tcb pins drafts
 	if _, err := c.Expect(takeover.Freeze); err != nil {
 		return
 	}

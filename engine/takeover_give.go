@@ -12,6 +12,7 @@ import (
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // maxSuccessors may prepare at once. The first that is ready wins.
@@ -67,6 +68,7 @@ type successor struct {
 
 	offered map[*Server]int // the numbers that they have in the state
 	open    []*Server       // those of them that listen
+	drafts  []tcb.Draft     // by worker
 	bequest link.Bequest
 	paused  time.Duration
 }
@@ -177,8 +179,7 @@ func (s *successor) offer(layer link.Movable) error {
 	if err := s.channel.Send(takeover.Offer, w); err != nil {
 		return err
 	}
-	_, err = s.channel.Expect(takeover.Freeze)
-	return err
+	return s.awaitFreeze()
 }
 
 // listServers is called with serveMu held.
@@ -314,7 +315,7 @@ func (s *successor) sendState(ctx context.Context, saving *sync.WaitGroup) error
 			defer branch.Close()
 			defer branch.Within(ctx)()
 			// If the successor has gone, the main channel tells why.
-			if err := guarded(func() error { return worker.save(s.offered, branch.Send, branch.SendText) }); err != nil && !errors.Is(err, takeover.ErrLost) {
+			if err := guarded(func() error { return worker.save(s.offered, &s.drafts[worker.index], branch.Send, branch.SendText) }); err != nil && !errors.Is(err, takeover.ErrLost) {
 				s.giveUp(err)
 			}
 		})

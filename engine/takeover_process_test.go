@@ -324,9 +324,9 @@ func TestAListenerMayBecomeOneThatOverlapsIt(t *testing.T) {
 func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 	const failed = "a takeover has failed"
 	for name, steps := range map[string][]takeover.Step{
-		"moving":       {"connected", "offered", "prepared", "frozen", "restoring", "restored", "steered", "bound"},
+		"moving":       {"connected", "offered", "prepared", "drafting", "frozen", "restoring", "restored", "steered", "bound"},
 		"binding anew": {"steered", "bound"},
-		"the proxy":    {"connected", "offered", "prepared", "frozen", "restoring", "restored", "steered", "bound"},
+		"the proxy":    {"connected", "offered", "prepared", "drafting", "frozen", "restoring", "restored", "steered", "bound"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if testing.Short() {
@@ -345,7 +345,7 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			failures := 0
 			for _, role.Step = range steps {
 				for _, role.Signal = range []syscall.Signal{syscall.SIGKILL, syscall.SIGSTOP} {
-					p, preparing := r.start(role), slices.Contains([]takeover.Step{"connected", "offered", "prepared"}, role.Step)
+					p, preparing := r.start(role), slices.Contains([]takeover.Step{"connected", "offered", "prepared", "drafting"}, role.Step)
 					if !p.says(t, "at the step") {
 						t.Logf("the machine was too slow to come to step %s: %s", role.Step, &p.log)
 					} else if preparing && role.Signal == syscall.SIGSTOP { // which holds nothing up

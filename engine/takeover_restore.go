@@ -22,6 +22,7 @@ type restorer struct {
 	expected int                 // connections
 
 	old      []oldBinding // by old tag
+	draft    tcb.Draft
 	moves    moves
 	restored int
 	state    StateReader
@@ -205,7 +206,7 @@ func (r *restorer) dialler(f *seg.Flow) int {
 func (r *restorer) knownLink(l seg.Link) seg.Link { return min(l, seg.Link(len(r.links)-1)) }
 
 func (r *restorer) readTCP(piece []byte) error {
-	move, keep := tcb.Move{Moved: r.moved, Link: r.knownLink}, r.sheds && r.shed == nil
+	move, keep := tcb.Move{Moved: r.moved, Link: r.knownLink, Draft: &r.draft}, r.sheds && r.shed == nil
 	if r.sheds && len(r.targets) > 0 {
 		move.Take = func(old tcb.Handle, f *seg.Flow) bool {
 			stays := old != 0 || f == nil || r.dialler(f) == r.index
@@ -279,6 +280,7 @@ func (r *restorer) reserve(size int) (granted int) {
 }
 
 func (r *restorer) readEnd(in *takeover.Reader) {
+	in.Check(r.draft.Settled(), "a connection that came ahead has no verdict")
 	in.Check(r.restored == r.moves.count, "a connection lacks its handler's state")
 	for in.More() {
 		if m := r.moves.find(readHandle(in)); m != nil {

@@ -28,7 +28,7 @@ const (
 func (w *Worker) totals() []*uint64 { return []*uint64{&w.dialsRefused, &w.panics.count} }
 
 // save sends all of a held worker's state, and changes none of it. A restorer reads it.
-func (w *Worker) save(servers map[*Server]int, send func(takeover.Kind, *takeover.Writer) error, sendText func(takeover.Kind, []byte) error) error {
+func (w *Worker) save(servers map[*Server]int, draft *tcb.Draft, send func(takeover.Kind, *takeover.Writer) error, sendText func(takeover.Kind, []byte) error) error {
 	var out takeover.Writer
 	w.saveCounters(&out)
 	w.saveBindings(&out, servers)
@@ -36,7 +36,7 @@ func (w *Worker) save(servers map[*Server]int, send func(takeover.Kind, *takeove
 	// Restoring a piece takes longer than saving it, and its connections are still in the cache.
 	handlers := handlerSaver{at: w.next(0), state: StateWriter{worker: w}}
 	if err == nil {
-		err = w.stack.Save(func(piece []byte, conns int) error {
+		err = w.stack.Save(draft, func(piece []byte, conns int) error {
 			if err := sendText(takeover.TCP, piece); err != nil || len(handlers.made) >= stateAhead {
 				return err
 			}

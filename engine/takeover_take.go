@@ -143,6 +143,7 @@ type heir struct {
 	giveUp      context.CancelCauseFunc
 	inheritance link.Inheritance
 	restorers   []*restorer // for each of the predecessor's workers
+	pausedAt    time.Time
 }
 
 func (e *Engine) takeOver() error {
@@ -156,7 +157,7 @@ func (e *Engine) takeOver() error {
 	h.prepare(servers)
 
 	held, err := e.holdWorkers(h.ctx)
-	began, undo := time.Now(), p.channel.Within(h.ctx)
+	undo := p.channel.Within(h.ctx)
 	if err == nil {
 		err = h.receive()
 	}
@@ -176,7 +177,7 @@ func (e *Engine) takeOver() error {
 		conns += w.open
 	}
 	held.release(nil)
-	paused := time.Since(began)
+	paused := time.Since(h.pausedAt)
 	for _, s := range unclaimed {
 		s.link.Retire()
 		s.release()
@@ -272,7 +273,11 @@ func (h *heir) receive() error {
 	takeover.Reach("prepared")
 	unwatch := watch(h.channel.Moved, max(answerWithin, 2*h.cfg.Takeover.patience()), func(time.Duration) { h.giveUp(errNoAnswer) })
 	defer unwatch()
+	if err := h.receiveDrafts(); err != nil {
+		return err
+	}
 	var w takeover.Writer
+	h.pausedAt = time.Now()
 	if err := h.channel.Send(takeover.Freeze, &w); err != nil {
 		return err
 	}

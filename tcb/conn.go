@@ -115,6 +115,7 @@ const (
 	inPending
 	inStarved
 	inUnrouted
+	inDraft // of a [Draft], and not yet confirmed
 )
 
 // conn is a transmission control block (RFC 9293 §3.3.1). It fills five cache

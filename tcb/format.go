@@ -18,6 +18,8 @@ import (
 //	reply    = flow, reply group, route
 //	stub     = flow, stub group, route, [handshake group, text]   the last two in SYN-RECEIVED
 //	conn     = flow, handle:8, parts:1, conn group, then what parts names, in its order
+//	draft    = as conn, with no part but the busy group; in pieces that come before all others
+//	confirmed, withdrawn = nothing; one for each draft, in their order
 //
 // The functions of this file give the fields of each group. Flags, states, events, errors
 // and the like are stored as the numbers that they have in this package, and a test pins those.
@@ -47,6 +49,9 @@ const (
 	replyRecord
 	stubRecord
 	connRecord
+	draftRecord
+	confirmedRecord
+	withdrawnRecord
 
 	firstOptionalRecord recordKind = 128
 )

@@ -120,6 +120,15 @@ func (s *Stack) prefetchFrom(first connRef) {
 	s.touch(owners[:])
 }
 
+// prefetchDrafted loads only the first line, which is all that a confirmation needs.
+func (s *Stack) prefetchDrafted(next []drafted) {
+	var sum uint32
+	for _, d := range next {
+		sum += s.conns.at(connRef(d.now)).generation
+	}
+	s.ahead.sum += sum
+}
+
 func (s *Stack) touchSlots(hashes []flowHash) {
 	var sum flowHash
 	for _, h := range hashes {

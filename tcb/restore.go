@@ -22,6 +22,10 @@ type Move struct {
 
 	// Link returns the new number of a link.
 	Link func(old seg.Link) seg.Link
+
+	// Draft is needed if the saved stack had one, and is the same for all of that stack's
+	// pieces. Take is not asked about its connections, and Moved only once they are confirmed.
+	Draft *Draft
 }
 
 // Restore adds a piece from [Stack.Save] to the stack. The clock must be the one that the
@@ -155,7 +159,7 @@ func (r *restorer) readHead(rest []byte, h *head, hash *flowHash) []byte {
 	}
 	h.kind = recordKind(start[0])
 	body := r.take(int(binary.LittleEndian.Uint32(start[1:])))
-	if rest, r.buf = r.buf, body; h.kind == connRecord || h.kind == stubRecord || h.kind == replyRecord {
+	if rest, r.buf = r.buf, body; h.kind == connRecord || h.kind == draftRecord || h.kind == stubRecord || h.kind == replyRecord {
 		r.flow(&h.flow)
 		*hash = r.s.table.hash(&h.flow)
 	}
@@ -195,7 +199,13 @@ func (r *restorer) restoreRecord(h *head, hash flowHash) {
 			r.restoreStub(&h.flow, hash)
 		}
 	case connRecord:
-		r.restoreConn(&h.flow, hash)
+		if old, c, _ := r.readConn(&h.flow, hash, true); c != nil {
+			r.announce(old, c)
+		}
+	case draftRecord:
+		r.restoreDraft(&h.flow, hash)
+	case confirmedRecord, withdrawnRecord:
+		r.restoreVerdict(h.kind == confirmedRecord)
 	default:
 		if r.buf = nil; h.kind < firstOptionalRecord {
 			r.unknown("a kind of record", uint8(h.kind))
@@ -247,7 +257,7 @@ func (r *restorer) restoreText(q *queue) {
 // enter is rekey for a flow whose hash is known.
 func (r *restorer) enter(flow *seg.Flow, hash flowHash, o owner, state State) {
 	s := r.s
-	if !r.require(s.findHashed(hash, flow) == 0, "a flow is there twice") {
+	if other := s.findHashed(hash, flow); !r.require(other == 0 || s.displace(other), "a flow is there twice") {
 		return
 	}
 	s.table.insert(hash, o)
@@ -280,16 +290,13 @@ func (r *restorer) restoreStub(flow *seg.Flow, hash flowHash) {
 	r.enter(&st.flow, hash, ref.owner(), st.state)
 }
 
-func (r *restorer) restoreConn(flow *seg.Flow, hash flowHash) {
-	var (
-		old Handle
-		has parts
-	)
+// readConn returns no TCB after a fault, or if it is shared out to another stack.
+func (r *restorer) readConn(flow *seg.Flow, hash flowHash, shared bool) (old Handle, _ *conn, has parts) {
 	s := r.s
 	r.handle(&old, &has)
-	if !r.require(old>>32&1 == 1 && connRef(old)-1 < mostConnections, "a handle is out of range") || !r.takes(old, flow) ||
+	if !r.require(old>>32&1 == 1 && connRef(old)-1 < mostConnections, "a handle is out of range") || shared && !r.takes(old, flow) ||
 		!r.fits(s.conns.used() < s.cfg.Limits.Connections, "Connections", s.cfg.Limits.Connections) {
-		return
+		return 0, nil, 0
 	}
 	ref, c := s.conns.alloc()
 	generation := c.generation + 1
@@ -300,7 +307,7 @@ func (r *restorer) restoreConn(flow *seg.Flow, hash flowHash) {
 		r.restoreParts(c, has)
 	}
 	if !r.checkConn(c, has) {
-		return
+		return 0, nil, 0
 	}
 	if sent := min(c.flight(), c.sndQueue.len); sent > 0 && !c.state.opening() {
 		c.unsent = s.pool.skip(s.pool.start(&c.sndQueue), sent)
@@ -315,10 +322,15 @@ func (r *restorer) restoreConn(flow *seg.Flow, hash flowHash) {
 		r.enter(&c.flow, hash, owner(ref), c.state)
 	}
 	if r.err != nil {
-		return
+		return 0, nil, 0
 	}
 	r.relink(&c.hop.link)
-	if s.resume(c, has&outputPart != 0); r.Moved != nil {
+	s.resume(c, has&outputPart != 0)
+	return old, c, has
+}
+
+func (r *restorer) announce(old Handle, c *conn) {
+	if r.Moved != nil {
 		c.tag, r.err = r.Moved(old, c.handle(), c.tag)
 	}
 }

@@ -18,7 +18,7 @@ import (
 )
 
 func piecesOf(s *Stack) (pieces [][]byte) {
-	_ = s.Save(func(piece []byte, _ int) error { // it has no error of its own
+	_ = s.Save(nil, func(piece []byte, _ int) error { // it has no error of its own
 		pieces = append(pieces, slices.Clone(piece))
 		return nil
 	})
@@ -234,7 +234,7 @@ func TestSaveChangesNothing(t *testing.T) {
 	full := errors.New("no room")
 	for fails := range len(p.save()) {
 		calls := 0
-		err := p.Save(func([]byte, int) error {
+		err := p.Save(nil, func([]byte, int) error {
 			if calls++; calls > fails {
 				return full
 			}
@@ -447,7 +447,7 @@ func BenchmarkMove(b *testing.B) {
 				next := New(w.now, w, w, w.s.cfg)
 				next.Prepare(w.s.Stats().Used)
 				began := time.Now()
-				if err := w.s.Save(func(piece []byte, _ int) error {
+				if err := w.s.Save(nil, func(piece []byte, _ int) error {
 					from := time.Now()
 					err := next.Restore(w.now, piece, Move{})
 					restoring, octets = restoring+time.Since(from), octets+len(piece)

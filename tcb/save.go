@@ -7,18 +7,22 @@ import (
 )
 
 // pieceSize is where a piece ends, so that it is still in the cache when it is passed on.
-const pieceSize = 64 << 10
+const (
+	pieceSize  = 64 << 10
+	pieceConns = 512
+)
 
 // Save passes the stack's state to write in pieces for [Stack.Restore], and changes
 // nothing. It stops at write's first error and returns it. A piece is valid only during
 // the call, and has about 64 KiB unless one connection holds more. The first has only the
 // counters and what SYN cookies and initial sequence numbers need, which includes the secret.
 // With each comes the number of connections in it, which are in the order of [Stack.Next].
+// The draft is that of [Stack.SaveAhead], or nil.
 //
 // Listeners, the grants of [Stack.Reserve] and the links of [Stack.HoldLinks] are not
 // saved. Save must not be called from a method of the [Application].
-func (s *Stack) Save(write func(piece []byte, conns int) error) error {
-	w := &saver{s: s, write: write, codec: codec{saving: true, buf: make([]byte, pieceHeader, pieceSize+4*groupRoom)}}
+func (s *Stack) Save(d *Draft, write func(piece []byte, conns int) error) error {
+	w := s.newSaver(roomForPiece(), write)
 	w.begin(stackRecord)
 	w.stack(&shared{s.cfg.Secret, s.quietUntil, s.cookiesUntil, s.cookieShift})
 	w.end()
@@ -34,7 +38,9 @@ func (s *Stack) Save(write func(piece []byte, conns int) error) error {
 		if r%savedAtOnce == 0 {
 			s.prefetchFrom(r)
 		}
-		if c := s.conns.at(r); c.generation&1 == 1 {
+		if c, sent := s.conns.at(r), d.sent(r); sent != 0 {
+			w.saveDrafted(c, d, sent)
+		} else if c.generation&1 == 1 {
 			w.saveConn(c)
 		}
 	}
@@ -55,14 +61,24 @@ type saver struct {
 	record int // where the body of the present one starts
 }
 
+func roomForPiece() []byte { return make([]byte, pieceHeader, pieceSize+4*groupRoom) }
+
+func (s *Stack) newSaver(room []byte, write func([]byte, int) error) *saver {
+	return &saver{s: s, write: write, codec: codec{saving: true, buf: room}}
+}
+
 func (w *saver) begin(kind recordKind) {
 	w.buf = append(w.buf, byte(kind), 0, 0, 0, 0)
 	w.record = len(w.buf)
 }
 
-func (w *saver) end() {
+func (w *saver) finish() {
 	binary.LittleEndian.PutUint32(w.buf[w.record-4:], uint32(len(w.buf)-w.record))
-	if len(w.buf) >= pieceSize {
+}
+
+// end is finish, and passes a full piece on.
+func (w *saver) end() {
+	if w.finish(); len(w.buf) >= pieceSize || w.conns >= pieceConns {
 		w.flush()
 	}
 }
@@ -121,20 +137,28 @@ func partIf(p parts, present bool) parts {
 	return 0
 }
 
-func (w *saver) saveConn(c *conn) {
-	h := c.handle()
-	has := partIf(busyPart, c.isBusy()) | partIf(routePart, c.route != 0) |
+func (c *conn) parts() parts {
+	return partIf(busyPart, c.isBusy()) | partIf(routePart, c.route != 0) |
 		partIf(sendPart, c.sndQueue.len > 0) | partIf(receivePart, c.rcvQueue.len > 0) |
 		partIf(senderPart, c.sender != 0) | partIf(reassemblyPart, c.reassembly != 0) |
 		partIf(outputPart, c.queued&(inReady|inUnrouted) != 0)
+}
+
+func (w *saver) saveConn(c *conn) {
 	w.conns++
-	w.begin(connRecord)
+	w.writeConn(connRecord, c)
+	w.end()
+}
+
+// writeConn leaves its record unfinished.
+func (w *saver) writeConn(kind recordKind, c *conn) {
+	h, has := c.handle(), c.parts()
+	w.begin(kind)
 	w.flow(&c.flow)
 	w.handle(&h, &has)
 	if connGroup[writing](&w.codec, c); has != 0 {
 		w.saveParts(c, has)
 	}
-	w.end()
 }
 
 func (w *saver) saveParts(c *conn, has parts) {

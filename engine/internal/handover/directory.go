@@ -62,7 +62,7 @@ func (d *Directory) Track(f *seg.Flow, held bool) {
 	}
 }
 
-// Gather runs open, which must end no flow, and claims the flows that it has opened
+// Gather runs open, and claims the flows that it has opened, none of which it may end,
 // all together, so that their cache misses overlap. A nil directory only runs it.
 func (d *Directory) Gather(open func()) {
 	if d == nil {

@@ -25,6 +25,10 @@ const (
 	Switch               // successor: these XDP programs are ready to steer
 	Switched             // engine: they do, and all state has been sent
 	Commit               // successor: it serves from now on
+
+	// Draft may come before Freeze. An empty one from the successor asks for them. The engine's
+	// have a worker's number and a piece from tcb's SaveAhead, and the last is empty.
+	Draft
 )
 
 // The messages on a worker's channel, in their order.

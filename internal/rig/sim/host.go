@@ -43,8 +43,9 @@ type host struct {
 	freeAt, wakeAt tcb.Time
 	emptyTurns     int
 
-	moveDice *rand.Rand
-	moves    int
+	moveDice  *rand.Rand
+	successor *successor
+	moves     int
 }
 
 func (sc *Scenario) addr(side Side) netip.Addr {
