@@ -47,6 +47,7 @@ func (s *successor) sendDraft(w *Worker) (err error) {
 
 // receiveDrafts runs while these workers are held and the predecessor's serve.
 func (h *heir) receiveDrafts() error {
+	defer h.watchPredecessor()()
 	for err := h.channel.SendText(takeover.Draft, nil); ; {
 		var in *takeover.Reader
 		if err == nil {

@@ -143,6 +143,7 @@ type heir struct {
 	giveUp      context.CancelCauseFunc
 	inheritance link.Inheritance
 	restorers   []*restorer // for each of the predecessor's workers
+	expected    int         // connections
 	pausedAt    time.Time
 }
 
@@ -222,7 +223,7 @@ func (h *heir) findServers() (servers, unclaimed []*Server) {
 
 // prepare takes the memory that the pause will need, on the workers that will use it.
 func (h *heir) prepare(servers []*Server) {
-	files, conns := h.inheritance.Files(), 0
+	files := h.inheritance.Files()
 	var preparing sync.WaitGroup
 	h.restorers = make([]*restorer, len(h.loads))
 	for i, w := range h.workers[:min(len(h.workers), len(h.loads))] {
@@ -233,7 +234,7 @@ func (h *heir) prepare(servers []*Server) {
 			used := h.loads[from].used
 			sum.Connections, sum.HalfOpen = sum.Connections+used.Connections, sum.HalfOpen+used.HalfOpen
 			sum.TimeWait, sum.Memory = sum.TimeWait+used.TimeWait, sum.Memory+used.Memory
-			files, conns = files+h.loads[from].locals, conns+min(used.Connections, w.maxOpen)
+			files, h.expected = files+h.loads[from].locals, h.expected+min(used.Connections, w.maxOpen)
 			h.restorers[from] = &restorer{Worker: w, servers: servers, named: named, moves: moves{to: w}, expected: used.Connections}
 			own = append(own, h.restorers[from])
 		}
@@ -251,7 +252,6 @@ func (h *heir) prepare(servers []*Server) {
 	}
 	h.channel.MakeRoom(files + 2*len(h.loads))
 	preparing.Wait()
-	warmHeap(conns)
 }
 
 // warmHeap leaves free pages that have been touched, for what the handlers restore, and
@@ -271,11 +271,12 @@ func warmHeap(conns int) {
 // receive runs while the workers are held, and returns nil once they are to serve.
 func (h *heir) receive() error {
 	takeover.Reach("prepared")
-	unwatch := watch(h.channel.Moved, max(answerWithin, 2*h.cfg.Takeover.patience()), func(time.Duration) { h.giveUp(errNoAnswer) })
-	defer unwatch()
 	if err := h.receiveDrafts(); err != nil {
 		return err
 	}
+	warmHeap(h.expected)
+	unwatch := h.watchPredecessor()
+	defer unwatch()
 	var w takeover.Writer
 	h.pausedAt = time.Now()
 	if err := h.channel.Send(takeover.Freeze, &w); err != nil {
@@ -300,6 +301,10 @@ func (h *heir) receive() error {
 	}
 	takeover.Reach("bound")
 	return h.channel.Send(takeover.Commit, &w)
+}
+
+func (h *heir) watchPredecessor() (unwatch func()) {
+	return watch(h.channel.Moved, max(answerWithin, 2*h.cfg.Takeover.patience()), func(time.Duration) { h.giveUp(errNoAnswer) })
 }
 
 // restoreAndRequest has the programs switched while it restores, unless that loses frames.

@@ -211,11 +211,15 @@ func byName[T any](c *codec, m map[string]T, code func(*T)) {
 type table[T any] struct {
 	all     []*T
 	numbers map[*T]int // only for writing
+	latest  *T         // given to add, which sessions mostly repeat
 }
 
 // add reports whether v is new.
 func (t *table[T]) add(v *T) bool {
-	if v == nil || t.numbers[v] != 0 {
+	if v == t.latest {
+		return false
+	}
+	if t.latest = v; v == nil || t.numbers[v] != 0 {
 		return false
 	}
 	if t.numbers == nil {

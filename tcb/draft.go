@@ -18,8 +18,8 @@ const (
 // has only to confirm those that have not changed since. The stack that saves and the one
 // that restores have a Draft each. The zero value is ready to use.
 type Draft struct {
-	// For saving: the hash of the record that was sent, by place, or zero. Equal records
-	// restore to equal connections, so no code that changes a TCB need know of drafts.
+	// For saving: the hash of the TCB as it was sent, by place, or zero. Such a connection has
+	// no state elsewhere, so no code that changes one need know of drafts.
 	seed maphash.Seed
 	sums []uint64
 	room []byte // for a piece
@@ -34,9 +34,9 @@ type drafted struct{ old, now Handle }
 // or withdrawn. Until then the stack must not be given anything but more pieces.
 func (d *Draft) Settled() bool { return len(d.waiting) == 0 }
 
-func (d *Draft) sum(body []byte) uint64 { return maphash.Bytes(d.seed, body) | 1 }
+func (d *Draft) sum(c *conn) uint64 { return maphash.Comparable(d.seed, *c) | 1 }
 
-// sent returns the hash of the record that was sent for a place, or zero.
+// sent returns the hash of the TCB that was sent for a place, or zero.
 func (d *Draft) sent(r connRef) uint64 {
 	if d == nil || int(r) >= len(d.sums) {
 		return 0
@@ -56,8 +56,8 @@ func (s *Stack) SaveAhead(d *Draft) (piece []byte, more bool) {
 		var sum uint64
 		if c := s.conns.at(connRef(len(d.sums))); c.generation&1 == 1 && s.now.Sub(c.heardAt) >= quietFor && mayDraft(c, c.parts()) {
 			w.writeConn(draftRecord, c)
-			sum = d.sum(w.buf[w.record:])
 			w.finish()
+			sum = d.sum(c)
 		}
 		d.sums = append(d.sums, sum)
 	}
@@ -69,17 +69,15 @@ func (s *Stack) SaveAhead(d *Draft) (piece []byte, more bool) {
 func mayDraft(c *conn, has parts) bool { return has&^busyPart == 0 && !c.state.ended() }
 
 // saveDrafted saves a place for which a record was sent ahead.
-func (w *saver) saveDrafted(c *conn, d *Draft, sent uint64) {
-	start, inUse, verdict := len(w.buf), c.generation&1 == 1, withdrawnRecord
-	if inUse {
-		if w.writeConn(connRecord, c); d.sum(w.buf[w.record:]) == sent {
-			verdict = confirmedRecord
-			w.conns++
-		}
+func (w *saver) saveDrafted(c *conn, unchanged bool) {
+	if unchanged {
+		w.conns++
+		w.begin(confirmedRecord)
+		w.end()
+		return
 	}
-	w.buf = w.buf[:start]
-	w.begin(verdict)
-	if w.end(); inUse && verdict == withdrawnRecord {
+	w.begin(withdrawnRecord)
+	if w.end(); c.generation&1 == 1 {
 		w.saveConn(c)
 	}
 }

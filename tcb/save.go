@@ -39,7 +39,7 @@ func (s *Stack) Save(d *Draft, write func(piece []byte, conns int) error) error 
 			s.prefetchFrom(r)
 		}
 		if c, sent := s.conns.at(r), d.sent(r); sent != 0 {
-			w.saveDrafted(c, d, sent)
+			w.saveDrafted(c, d.sum(c) == sent)
 		} else if c.generation&1 == 1 {
 			w.saveConn(c)
 		}

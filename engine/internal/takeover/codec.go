@@ -95,8 +95,10 @@ func (w *Writer) Text() []byte { return w.text }
 
 // Reset empties the message and closes its copies of descriptors.
 func (w *Writer) Reset() {
-	closeAll(w.copies)
-	*w = Writer{text: w.text[:0], files: w.files[:0]}
+	if w.text = w.text[:0]; len(w.files) > 0 || w.err != nil {
+		closeAll(w.copies)
+		*w = Writer{text: w.text, files: w.files[:0]}
+	}
 }
 
 // ErrDamaged is the error of a message that makes no sense.
