@@ -33,7 +33,7 @@ test: test-tools ## Run the tests, installing missing tools (needs root or sudo)
 	$(GO_TEST) $(TESTFLAGS) $(PKGS)
 
 # These have no goroutines to race, or serve only other tests.
-NO_RACE := seg|tcb|doctor|demo|compare|ceiling|latency|reply|balance|config|header|guesttest|lab
+NO_RACE := seg|tcb|doctor|demo|compare|ceiling|latency|reply|balance|config|header|guesttest|lab|haproxy|hello|schedule|outfile|manual|typecheck
 
 race: test-tools ## Run the short tests under the race detector
 	@scripts/install gcc libc6-dev

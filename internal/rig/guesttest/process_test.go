@@ -68,9 +68,9 @@ func serve(t *testing.T, h *lab.Host, flags ...string) *process {
 
 // relay is an echo service on port 7 that also dials: a proxy on the server whose
 // backends are the client's kernel, over each IP version in turn.
-func relay(t *testing.T, p *lab.Pair, flags ...string) *process {
+func relay(t *testing.T, p *lab.Pair) *process {
 	t.Helper()
-	return node(t, p.Server, "proxy --listen :7 %s %s", kernelBackends(t, p.Client), strings.Join(flags, " ")).ready()
+	return node(t, p.Server, "proxy --listen :7 %s", kernelBackends(t, p.Client)).ready()
 }
 
 func (p *process) ended() bool {
