@@ -57,8 +57,10 @@ func (s *Store[T]) find(c Conn) *T {
 }
 
 func (s *Store[T]) claim(c Conn) *T {
-	if _, exists := c.stack().Tag(c.handle); !exists {
-		return nil
+	if !c.worker.heir { // or else none has ended yet, and looking would miss the cache
+		if _, exists := c.stack().Tag(c.handle); !exists {
+			return nil
+		}
 	}
 	pages, i := s.pagesOf(c), kernel.Index(c.handle)
 	n := int(i / storePage)

@@ -10,9 +10,18 @@ import (
 // Most of a large engine's connections are quiet. Their TCP state moves before the
 // pause, in which it then needs only to be confirmed.
 
+// draft is what a worker has done ahead of the pause, for one successor.
+type draft struct {
+	tcp  tcb.Draft
+	room takeover.Writer // for the handlers' state, with its page faults taken
+}
+
+// usualState is a guess at the bytes that the handlers save for a connection.
+const usualState = 64
+
 // awaitFreeze sends drafts if the successor asks for them first.
 func (s *successor) awaitFreeze() error {
-	s.drafts = make([]tcb.Draft, len(s.workers))
+	s.drafts = make([]draft, len(s.workers))
 	kind, _, err := s.channel.Next()
 	switch {
 	case err != nil, kind == takeover.Freeze:
@@ -34,14 +43,20 @@ func (s *successor) awaitFreeze() error {
 // sendDraft has the worker make a piece at a time, between its turns.
 func (s *successor) sendDraft(w *Worker) (err error) {
 	var piece []byte
+	d, conns := &s.drafts[w.index], 0
 	for more := true; more && err == nil; {
-		err = w.call(func() error { piece, more = w.stack.SaveAhead(&s.drafts[w.index]); return nil })
+		err = w.call(func() error {
+			piece, more = w.stack.SaveAhead(&d.tcp)
+			conns = w.open
+			return nil
+		})
 		if err == nil { // an empty piece too, as a sign of progress
 			s.out.Size(w.index)
 			s.out.Append(piece)
 			err = s.channel.Send(takeover.Draft, &s.out)
 		}
 	}
+	d.room.Reserve(min(conns*usualState, (stateAhead+2)*stateAtOnce))
 	return err
 }
 

@@ -12,7 +12,6 @@ import (
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
-	"github.com/xdptcp/xdptcp/tcb"
 )
 
 // maxSuccessors may prepare at once. The first that is ready wins.
@@ -68,7 +67,7 @@ type successor struct {
 
 	offered map[*Server]int // the numbers that they have in the state
 	open    []*Server       // those of them that listen
-	drafts  []tcb.Draft     // by worker
+	drafts  []draft         // by worker
 	bequest link.Bequest
 	paused  time.Duration
 }

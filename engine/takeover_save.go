@@ -2,6 +2,7 @@ package engine
 
 import (
 	"io"
+	"runtime"
 	"slices"
 
 	"github.com/xdptcp/xdptcp/engine/internal/takeover"
@@ -14,6 +15,8 @@ const (
 	stateAtOnce, stateAhead = 64 << 10, 256
 	// savedAtOnce connections are saved before their messages are sent.
 	savedAtOnce = 512
+	// mostlyDrafted bytes for each connection show that a piece has little to restore.
+	mostlyDrafted = 64
 )
 
 // The kinds of bindings, which are part of the format.
@@ -28,16 +31,19 @@ const (
 func (w *Worker) totals() []*uint64 { return []*uint64{&w.dialsRefused, &w.panics.count} }
 
 // save sends all of a held worker's state, and changes none of it. A restorer reads it.
-func (w *Worker) save(servers map[*Server]int, draft *tcb.Draft, send func(takeover.Kind, *takeover.Writer) error, sendText func(takeover.Kind, []byte) error) error {
+func (w *Worker) save(servers map[*Server]int, d *draft, send func(takeover.Kind, *takeover.Writer) error, sendText func(takeover.Kind, []byte) error) error {
 	var out takeover.Writer
 	w.saveCounters(&out)
 	w.saveBindings(&out, servers)
 	err := send(takeover.Worker, &out)
-	// Restoring a piece takes longer than saving it, and its connections are still in the cache.
-	handlers := handlerSaver{at: w.next(0), state: StateWriter{worker: w}}
+	// The handlers' state is made along with TCP's, whose connections are then in the cache. But
+	// if the successor has a processor and nothing to restore, it should get TCP's end soon.
+	spareProcessors := runtime.GOMAXPROCS(0) >= 2*len(w.engine.workers)
+	handlers := handlerSaver{at: w.next(0), state: StateWriter{worker: w}, out: &d.room}
 	if err == nil {
-		err = w.stack.Save(draft, func(piece []byte, conns int) error {
-			if err := sendText(takeover.TCP, piece); err != nil || len(handlers.made) >= stateAhead {
+		err = w.stack.Save(&d.tcp, func(piece []byte, conns int) error {
+			err := sendText(takeover.TCP, piece)
+			if drafted := len(piece) < conns*mostlyDrafted; err != nil || len(handlers.made) >= stateAhead || drafted && spareProcessors {
 				return err
 			}
 			return handlers.advance(conns)
@@ -102,24 +108,30 @@ func (w *Worker) saveBindings(out *takeover.Writer, servers map[*Server]int) {
 type handlerSaver struct {
 	at    tcb.Handle // the next to save, or zero
 	state StateWriter
-	out   takeover.Writer
-	made  [][]byte
+	out   *takeover.Writer
+	made  [][]byte // parts of out
+	begun int      // where the next starts
 }
 
 // advance saves up to n connections.
 func (s *handlerSaver) advance(n int) error {
+	if len(s.made) == 0 && s.begun > 0 { // all that was made has been sent
+		rest := s.out.Text()[s.begun:]
+		s.out.Reset()
+		s.out.Append(rest)
+		s.begun = 0
+	}
 	for w := s.state.worker; n > 0 && s.at != 0 && s.state.err == nil; n-- {
 		c := Conn{w, s.at}
 		if onSave := w.handlerOf(c).OnSave; onSave != nil {
 			onSave(c, &s.state)
 		}
-		writeHandle(&s.out, s.at)
-		saveCarry(&s.out, w.carryOf(c))
+		writeHandle(s.out, s.at)
+		saveCarry(s.out, w.carryOf(c))
 		s.out.Bytes(s.state.out.Text())
 		s.state.out.Reset()
-		if s.at = w.next(s.at); s.at == 0 || len(s.out.Text()) >= stateAtOnce {
-			s.made = append(s.made, slices.Clone(s.out.Text()))
-			s.out.Reset()
+		if s.at = w.next(s.at); s.at == 0 || len(s.out.Text())-s.begun >= stateAtOnce {
+			s.made, s.begun = append(s.made, s.out.Text()[s.begun:]), len(s.out.Text())
 		}
 	}
 	return s.state.err

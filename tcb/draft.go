@@ -3,6 +3,7 @@ package tcb
 import (
 	"hash/maphash"
 	"time"
+	"unsafe"
 
 	"github.com/xdptcp/xdptcp/seg"
 )
@@ -34,7 +35,11 @@ type drafted struct{ old, now Handle }
 // or withdrawn. Until then the stack must not be given anything but more pieces.
 func (d *Draft) Settled() bool { return len(d.waiting) == 0 }
 
-func (d *Draft) sum(c *conn) uint64 { return maphash.Comparable(d.seed, *c) | 1 }
+// sum reads c as bytes, which takes half the time of maphash.Comparable. A TCB has no
+// pointers, and if only its padding differs it is merely saved again.
+func (d *Draft) sum(c *conn) uint64 {
+	return maphash.Bytes(d.seed, (*[unsafe.Sizeof(*c)]byte)(unsafe.Pointer(c))[:]) | 1
+}
 
 // sent returns the hash of the TCB that was sent for a place, or zero.
 func (d *Draft) sent(r connRef) uint64 {
@@ -71,14 +76,24 @@ func mayDraft(c *conn, has parts) bool { return has&^busyPart == 0 && !c.state.e
 // saveDrafted saves a place for which a record was sent ahead.
 func (w *saver) saveDrafted(c *conn, unchanged bool) {
 	if unchanged {
-		w.conns++
-		w.begin(confirmedRecord)
-		w.end()
+		if w.confirmed++; w.conns+int(w.confirmed) >= pieceConns {
+			w.endRun()
+		}
 		return
 	}
+	w.endRun()
 	w.begin(withdrawnRecord)
 	if w.end(); c.generation&1 == 1 {
 		w.saveConn(c)
+	}
+}
+
+// endRun writes the confirmations that have gathered. They must come before the next record.
+func (w *saver) endRun() {
+	if w.confirmed > 0 {
+		w.begin(confirmedRecord)
+		w.conns, w.confirmed = w.conns+int(w.number(w.confirmed)), 0
+		w.end()
 	}
 }
 
@@ -92,14 +107,19 @@ func (r *restorer) restoreDraft(flow *seg.Flow, hash flowHash) {
 	}
 }
 
-func (r *restorer) restoreVerdict(confirmed bool) {
+func (r *restorer) restoreVerdicts(n uint32, confirmed bool) {
 	d := r.Draft
 	if d == nil && r.Take != nil { // the draft went to another of the stacks that share the pieces
 		return
 	}
-	if !r.require(d != nil && len(d.waiting) > 0, "a verdict has no connection") {
-		return
+	if r.require(d != nil && uint(n) <= uint(len(d.waiting)), "a verdict has no connection") {
+		for ; n > 0 && r.err == nil; n-- {
+			r.restoreVerdict(d, confirmed)
+		}
 	}
+}
+
+func (r *restorer) restoreVerdict(d *Draft, confirmed bool) {
 	if len(d.waiting)%prefetchAtOnce == 0 {
 		r.s.prefetchDrafted(d.waiting[:prefetchAtOnce])
 	}

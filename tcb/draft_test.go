@@ -3,6 +3,7 @@ package tcb
 import (
 	"bytes"
 	"flag"
+	"hash/maphash"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -49,6 +50,20 @@ func draftAmidChanges(t *testing.T, conns int, random *rand.Rand) (w *memoryWork
 	}
 	_ = w.s.Save(&d, func(piece []byte, _ int) error { pieces = append(pieces, slices.Clone(piece)); return nil })
 	return w, pieces, drafts
+}
+
+func TestAnyChangeToATCBChangesItsSum(t *testing.T) {
+	w := newMemoryWorker(t, 1)
+	d, c, random := Draft{seed: maphash.MakeSeed()}, w.s.lookup(w.s.Next(0)), rand.New(rand.NewPCG(1, 0))
+	for _, f := range savedFields(w.s, nil) {
+		before := *c
+		if f.owner != "conn0" {
+			continue
+		}
+		if f.damage(random); (*c == before) != (d.sum(c) == d.sum(&before)) {
+			t.Errorf("the sum and == disagree about a change to %s", f.name)
+		}
+	}
 }
 
 // recordsByFlow leaves out the handles, which differ from stack to stack.

@@ -19,7 +19,8 @@ import (
 //	stub     = flow, stub group, route, [handshake group, text]   the last two in SYN-RECEIVED
 //	conn     = flow, handle:8, parts:1, conn group, then what parts names, in its order
 //	draft    = as conn, with no part but the busy group; in pieces that come before all others
-//	confirmed, withdrawn = nothing; one for each draft, in their order
+//	confirmed = count:4, of the next drafts that hold
+//	withdrawn = nothing; the next draft does not hold
 //
 // The functions of this file give the fields of each group. Flags, states, events, errors
 // and the like are stored as the numbers that they have in this package, and a test pins those.

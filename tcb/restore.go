@@ -204,8 +204,10 @@ func (r *restorer) restoreRecord(h *head, hash flowHash) {
 		}
 	case draftRecord:
 		r.restoreDraft(&h.flow, hash)
-	case confirmedRecord, withdrawnRecord:
-		r.restoreVerdict(h.kind == confirmedRecord)
+	case confirmedRecord:
+		r.restoreVerdicts(r.number(0), true)
+	case withdrawnRecord:
+		r.restoreVerdicts(1, false)
 	default:
 		if r.buf = nil; h.kind < firstOptionalRecord {
 			r.unknown("a kind of record", uint8(h.kind))

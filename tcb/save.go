@@ -41,9 +41,11 @@ func (s *Stack) Save(d *Draft, write func(piece []byte, conns int) error) error 
 		if c, sent := s.conns.at(r), d.sent(r); sent != 0 {
 			w.saveDrafted(c, d.sum(c) == sent)
 		} else if c.generation&1 == 1 {
+			w.endRun()
 			w.saveConn(c)
 		}
 	}
+	w.endRun()
 	// Those that reopened a connection come last, since Limits.HalfOpen does not hold them back.
 	if w.saveStubs(false) {
 		w.saveStubs(true)
@@ -54,11 +56,12 @@ func (s *Stack) Save(d *Draft, write func(piece []byte, conns int) error) error 
 
 type saver struct {
 	codec
-	s      *Stack
-	write  func([]byte, int) error
-	conns  int // in the present piece
-	err    error
-	record int // where the body of the present one starts
+	s         *Stack
+	write     func([]byte, int) error
+	conns     int // in the present piece
+	err       error
+	confirmed uint32 // drafts that have yet to be written
+	record    int    // where the body of the present one starts
 }
 
 func roomForPiece() []byte { return make([]byte, pieceHeader, pieceSize+4*groupRoom) }

@@ -22,6 +22,16 @@ type Writer struct {
 	err    error
 }
 
+// Reserve gives an empty message room for n bytes, and has the system map it.
+func (w *Writer) Reserve(n int) {
+	const page = 4096
+	room := make([]byte, n)
+	for i := 0; i < n; i += page {
+		room[i] = 1
+	}
+	w.text = room[:0]
+}
+
 // Uint appends a number.
 func (w *Writer) Uint(n uint64) { w.text = binary.AppendUvarint(w.text, n) }
 
