@@ -26,20 +26,26 @@ func TestSteadyStateAllocatesNothing(t *testing.T) {
 		for _, a := range []Congestion{CUBIC, BBR} {
 			t.Run(name+", "+a.String(), func(t *testing.T) {
 				const rounds = 100
-				p := newPuppet(t, Limits{})
-				p.offered &^= c.lacks
-				p.must(p.Listen(Passive{Local: localOf(&p.flow), Options: Options{Congestion: a}}))
-				p.accept()
-				// One run of many rounds, since AllocsPerRun rounds its average down.
-				allocs := testing.AllocsPerRun(1, func() {
-					for range rounds {
-						c.round(p)
+				// The count is the whole process's. One of the stack's would come again in a second try.
+				for try := 1; ; try++ {
+					p := newPuppet(t, Limits{})
+					p.offered &^= c.lacks
+					p.must(p.Listen(Passive{Local: localOf(&p.flow), Options: Options{Congestion: a}}))
+					p.accept()
+					// One run of many rounds, since AllocsPerRun rounds its average down.
+					allocs := testing.AllocsPerRun(1, func() {
+						for range rounds {
+							c.round(p)
+						}
+					})
+					n := c.count(&p.stats)
+					if p.finish(p.Abort); allocs == 0 && n >= 2*rounds {
+						return
 					}
-				})
-				if n := c.count(&p.stats); allocs != 0 || n < 2*rounds {
-					t.Errorf("%v allocations; the counter stands at %d", allocs, n)
+					if try == 2 {
+						t.Fatalf("%v allocations; the counter stands at %d", allocs, n)
+					}
 				}
-				p.finish(p.Abort)
 			})
 		}
 	}
