@@ -21,7 +21,8 @@ const (
 	// generic is xdptcp in the mode in which a veth's large packets arrive whole.
 	generic = "generic XDP"
 
-	warmUp = 200 * time.Millisecond
+	warmUp          = 200 * time.Millisecond
+	firstByteWithin = 10 * time.Second
 )
 
 // linuxScenarios have what users have at the far ends: Linux with its default offloads.
@@ -89,6 +90,14 @@ func stream(ctx context.Context, args []string) error {
 	if *send {
 		move = c.Write
 	}
+	// A proxy may first have to learn that its backend has come up.
+	if err := c.SetDeadline(time.Now().Add(firstByteWithin)); err != nil {
+		return err
+	}
+	first, err := move(make([]byte, 1))
+	if err != nil {
+		return err
+	}
 	early, _, err := moveFor(c, move, warmUp)
 	if err != nil {
 		return err
@@ -97,7 +106,7 @@ func stream(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	return json.NewEncoder(os.Stdout).Encode(bench.Result{BytesReceived: early + moved, Rates: bench.Rates{BitsReceived: 8 * float64(moved) / took.Seconds()}})
+	return json.NewEncoder(os.Stdout).Encode(bench.Result{BytesReceived: int64(first) + early + moved, Rates: bench.Rates{BitsReceived: 8 * float64(moved) / took.Seconds()}})
 }
 
 func moveFor(c net.Conn, move func([]byte) (int, error), d time.Duration) (moved int64, took time.Duration, err error) {
