@@ -2,6 +2,7 @@ package engine
 
 import (
 	"math/bits"
+	"time"
 
 	"github.com/xdptcp/xdptcp/engine/internal/handover"
 	"github.com/xdptcp/xdptcp/engine/internal/link"
@@ -22,6 +23,10 @@ const (
 	// then still in the cache, and a relay never finds its send queue full of data
 	// that could have left.
 	queuedAtOnce = 64 << 10
+
+	// backlogLasts spans the moments in which a busy worker's rings are empty. Receive
+	// windows would otherwise double in each.
+	backlogLasts = 20 * time.Millisecond
 )
 
 // refresh takes up the latest queues and routes. Each connection looks its path up
@@ -42,6 +47,9 @@ func (w *Worker) receive() (total int) {
 			w.nextInput = 0
 		}
 		n := w.receiveBatch(in)
+		if n > 0 && in.Waiting() > rxBatch {
+			w.backlogUntil = w.now.Add(backlogLasts)
+		}
 		for total += n; n > 0 && in.Waiting() > link.TxBatch && w.mayCatchUp(total); {
 			total += max(w.receiveBatch(in), 1) // frames too long to join count for none
 		}
@@ -52,14 +60,7 @@ func (w *Worker) receive() (total int) {
 	return total
 }
 
-func (w *Worker) backlogged() bool {
-	for i := range w.inputs {
-		if w.inputs[i].Waiting() > rxBatch {
-			return true
-		}
-	}
-	return false
-}
+func (w *Worker) backlogged() bool { return w.now < w.backlogUntil }
 
 func (w *Worker) mayCatchUp(taken int) bool {
 	return taken < rxCatchUp && w.stack.RepliesWaiting() < rxBatch

@@ -37,13 +37,14 @@ type Worker struct {
 	stack      *tcb.Stack
 	local      *kernel.Stack
 
-	inputs    []link.Input
-	nextInput int
-	frames    [rxBatch][]byte
-	in        seg.Segment
-	queued    int // by Conn.Send since the last transmit
-	taps      taps
-	tapOut    link.Tap // nil unless there are taps
+	inputs       []link.Input
+	nextInput    int
+	backlogUntil tcb.Time
+	frames       [rxBatch][]byte
+	in           seg.Segment
+	queued       int // by Conn.Send since the last transmit
+	taps         taps
+	tapOut       link.Tap // nil unless there are taps
 
 	bindings bindings
 	targets  map[link.Remote]*target
