@@ -1,11 +1,9 @@
 package main
 
 import (
-	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -43,6 +41,7 @@ type crowd struct {
 	next    func()
 	left    atomic.Int64 // answers
 	longest atomic.Int64 // wait of the client that keeps asking
+	over    atomic.Bool  // the backends are closing, and the proxy passes their resets on
 }
 
 func newCrowd(t *testing.T, w *engine.Worker) *crowd {
@@ -62,7 +61,7 @@ func newCrowd(t *testing.T, w *engine.Worker) *crowd {
 }
 
 func (c *crowd) closed(_ engine.Conn, err error) {
-	if !errors.Is(err, net.ErrClosed) {
+	if !c.over.Load() {
 		c.fail(err)
 	}
 }
@@ -150,7 +149,9 @@ func measurePause(t *testing.T, n int) {
 	// A veth receives on the queue that its peer sent on, so each crowd comes to its own worker.
 	var crowds []*crowd
 	for _, w := range ends.Workers() {
-		crowds = append(crowds, newCrowd(t, w))
+		c := newCrowd(t, w)
+		defer c.over.Store(true)
+		crowds = append(crowds, c)
 	}
 	askAll := func() {
 		for i, c := range crowds {
