@@ -79,9 +79,11 @@ func TestFailuresCountWithTheirWait(t *testing.T) {
 func TestBillionsOfUnsentRequestsAreCountedAtOnce(t *testing.T) {
 	p := newPair(t)
 	result, _ := p.try(Config{Targets: p.serve(after(0, "")), Connections: 2, Rate: 1e9, Duration: moment, Timeout: moment})
-	// They were due evenly, so the median waited for half the duration less than the first.
+	// They were due evenly, so the median waited for half the duration and the timeout. On a
+	// busy machine the run ends later, but the first has still waited half a duration longer.
 	l := result.Latency
-	if median := l.Max - moment.Seconds()/2; l.Samples != 1e8 || l.P50 < 0.99*median || l.P50 > 1.03*median || l.Mean < 0.99*median || l.Mean > 1.01*median {
+	least, most := 0.99*1.5*moment.Seconds(), l.Max-moment.Seconds()/2
+	if l.Samples != 1e8 || l.P50 < least || l.P50 > 1.03*most || l.Mean < least || l.Mean > 1.01*most {
 		t.Errorf("got %+v", l)
 	}
 }
