@@ -33,7 +33,7 @@ test: test-tools ## Run the tests, installing missing tools (needs root or sudo)
 	$(GO_TEST) $(TESTFLAGS) $(PKGS)
 
 # These have no goroutines to race, or serve only other tests.
-NO_RACE := seg|tcb|doctor|demo|compare|ceiling|latency|reply|balance|config|header|guesttest|lab|haproxy|hello|schedule|outfile|manual|typecheck
+NO_RACE := seg|tcb|doctor|demo|compare|ceiling|latency|reply|balance|config|header|guesttest|lab|haproxy|hello|schedule|outfile|manual
 
 race: test-tools ## Run the short tests under the race detector
 	@scripts/install gcc libc6-dev
@@ -59,9 +59,9 @@ check-bpf: ## Check that the committed XDP object matches its source
 PORTABLE := ./engine/enginetest ./proxy ./bench ./examples/kv
 
 # Nothing is kept, so it need not be optimised.
-cross: ## Build for arm64, and check that the library compiles on macOS and Windows
+cross: ## Build for arm64, and the library for macOS and Windows
 	GOARCH=arm64 go build -gcflags='all=-N -l' ./...
-	go run ./internal/rig/typecheck darwin/arm64 $(PORTABLE)
-	go run ./internal/rig/typecheck windows/amd64 $(PORTABLE)
+	GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' $(PORTABLE)
+	GOOS=windows GOARCH=amd64 go build -gcflags='all=-N -l -dwarf=false' $(PORTABLE)
 
 include mk/*.mk
