@@ -89,7 +89,24 @@ func (p *Program) attachIn(dev *netlink.LinkAttrs, mode Mode) error {
 		return fmt.Errorf("attach XDP program to %s in %v mode: %w: %s", dev.Name, mode, errnoOf(err), attachCure(dev, err))
 	}
 	p.link = l
+	p.tc.countPassed(false)
 	return nil
+}
+
+// Detach undoes Attach or Adopt, also for other processes that have the attachment.
+func (p *Program) Detach() error {
+	return p.whileOpen(func() error {
+		if p.link == nil {
+			return errNotAttached
+		}
+		if err := p.link.Detach(); err != nil {
+			return fmt.Errorf("detach XDP program: %w", err)
+		}
+		p.link.Close()
+		p.link = nil
+		p.tc.countPassed(true)
+		return nil
+	})
 }
 
 func busyError(dev *netlink.LinkAttrs) error {

@@ -91,6 +91,12 @@ func TestSharesTheAddressWithTheKernel(t *testing.T) {
 
 func synIsSteered(t *testing.T, p *Program, client *lab.Host, ip netip.Addr) bool {
 	t.Helper()
+	return synGets(t, "dropped_no_socket", p, client, ip)
+}
+
+// synGets requires that a SYN goes unanswered, and reports whether it got the verdict.
+func synGets(t *testing.T, verdict string, p *Program, client *lab.Host, ip netip.Addr) bool {
+	t.Helper()
 	before, err := p.Counters()
 	must(t, err)
 	dialer := net.Dialer{Timeout: 20 * time.Millisecond}
@@ -98,7 +104,7 @@ func synIsSteered(t *testing.T, p *Program, client *lab.Host, ip netip.Addr) boo
 	wantError(t, err, nil, "timeout")
 	after, err := p.Counters()
 	must(t, err)
-	return after["dropped_no_socket"] > before["dropped_no_socket"]
+	return after[verdict] > before[verdict]
 }
 
 func TestFallsBackAndSaysWhy(t *testing.T) {

@@ -34,6 +34,9 @@ typedef _Bool bool;
 #define XDP_PASS 2
 #define XDP_REDIRECT 4
 
+#define TCX_NEXT (-1)
+#define TCX_DROP 2
+
 struct xdp_md {
 	u32 data;
 	u32 data_end;
@@ -43,5 +46,6 @@ struct xdp_md {
 };
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
+static long (*const bpf_skb_load_bytes)(void *skb, u32 off, void *buf, u32 len) = (void *)26;
 static long (*const bpf_redirect_map)(void *map, u64 key, u64 fallback) = (void *)51;
 static long (*const bpf_xdp_load_bytes)(struct xdp_md *ctx, u32 off, void *buf, u32 len) = (void *)189;

@@ -45,6 +45,9 @@ func runChild(ifindex int) error {
 	defer p.Close()
 	_, attachErr := p.Attach(ifindex, Native)
 	_, countErr := p.Counters()
+	if _, err := p.AttachTC(ifindex); err != nil && hasTCX() {
+		return err
+	}
 	target := netip.AddrPortFrom(v4.local, listenPort)
 	if os.Getenv(childStay) != "" {
 		time.Sleep(time.Minute)
@@ -93,7 +96,7 @@ func TestKillLeavesNothing(t *testing.T) {
 	proc := child(t, server)
 	proc.Cmd.Env = append(proc.Cmd.Env, childStay+"=1")
 	must(t, proc.Start())
-	eventually(t, "the child has attached", func() bool { return attachedID(t, server) != 0 })
+	eventually(t, "the child has attached", func() bool { return attachedID(t, server) != 0 && (tcPrograms(t, server) == 1 || !hasTCX()) })
 	proc.Kill()
-	eventually(t, "its program is gone", func() bool { return attachedID(t, server) == 0 })
+	eventually(t, "its programs are gone", func() bool { return attachedID(t, server) == 0 && tcPrograms(t, server) == 0 })
 }

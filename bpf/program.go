@@ -11,7 +11,8 @@
 //   - ICMP and ICMPv6 errors that quote such segments going the other way.
 //
 // It looks past two VLAN tags, IPv4 options and eight IPv6 extension headers.
-// Everything else goes to the kernel.
+// Everything else goes to the kernel. [Program.AttachTC] steers the same frames
+// to packet sockets.
 //
 // Loading takes CAP_BPF and CAP_NET_ADMIN, and before Linux 5.18 also
 // CAP_PERFMON. It needs no kernel BTF and no locked memory.
@@ -54,7 +55,8 @@ type Program struct {
 	prog      *ebpf.Program // nil once closed
 	maps      steerMaps
 	link      link.Link
-	ports     []byte // the program's flags for each port, mapped from the kernel
+	tc        *tcSteering // nil before AttachTC
+	ports     []byte      // the program's flags for each port, mapped from the kernel
 	listeners map[uint16]map[netip.Addr]struct{}
 	queues    int
 	members   []int // the interface that has each row of sockets, or zero
@@ -152,11 +154,14 @@ func (p *Program) Close() error {
 	if p.link != nil {
 		errs = append(errs, p.link.Close())
 	}
+	if p.tc != nil {
+		errs = append(errs, p.tc.close())
+	}
 	if p.ports != nil {
 		errs = append(errs, unix.Munmap(p.ports))
 	}
 	errs = append(errs, p.prog.Close(), p.maps.Close())
-	p.prog, p.link, p.ports = nil, nil, nil
+	p.prog, p.link, p.tc, p.ports = nil, nil, nil, nil
 	return errors.Join(errs...)
 }
 

@@ -2,7 +2,8 @@
 
 // Steers the engine's TCP segments, and ICMP errors about them, to the AF_XDP
 // socket of the receiving queue. The kernel gets everything else. Frames are
-// only classified here; the engine validates them.
+// only classified here; the engine validates them. The last two programs steer
+// the same frames to a packet socket, while the interface has no XDP program.
 
 #include "kernel.h"
 
@@ -200,10 +201,16 @@ struct {
 	NUMBER(value_size, sizeof(struct parse_state));
 } scratch SECTION(".maps");
 
+enum reading {
+	IN_PLACE,
+	COPY_FROM_XDP,
+	COPY_FROM_SKB,
+};
+
 struct cursor {
-	struct xdp_md *ctx;
+	void *ctx;
 	struct parse_state *state;
-	bool direct; // a constant in each program
+	enum reading reading; // a constant in each program
 };
 
 // Never written, but the verifier cannot know that. Added to the offset, it makes
@@ -220,7 +227,7 @@ static volatile u64 opaque_zero;
 		struct xdp_md *ctx = (c)->ctx;                                       \
 		u64 off = (c)->state->off;                                           \
 		bool ok;                                                             \
-		if ((c)->direct) {                                                   \
+		if ((c)->reading == IN_PLACE) {                                      \
 			/* Bound a copy, and leave the offset unknown. */            \
 			asm volatile("%0 &= 0xffff; if %0 <= %1 goto +1; %0 = %1"    \
 				     : "+r"(off) : "i"(MAX_OFFSET));                 \
@@ -230,8 +237,10 @@ static volatile u64 opaque_zero;
 			ok = at + sizeof(*(dst)) <= (void *)(u64)ctx->data_end;      \
 			if (ok)                                                      \
 				*(dst) = *(typeof(dst))at;                           \
-		} else {                                                             \
+		} else if ((c)->reading == COPY_FROM_XDP) {                          \
 			ok = !bpf_xdp_load_bytes(ctx, off, dst, sizeof(*(dst)));     \
+		} else {                                                             \
+			ok = !bpf_skb_load_bytes(ctx, off, dst, sizeof(*(dst)));     \
 		}                                                                    \
 		ok;                                                                  \
 	})
@@ -292,7 +301,7 @@ INLINE enum verdict skip_extensions(struct cursor *c, struct datagram *d)
 		if (d->protocol == PROTO_ROUTING && h.segments_left)
 			return PASSED_OTHER;
 		d->protocol = h.next;
-		c->state->off += 8 + (u64)h.len * 8 + (c->direct ? opaque_zero : 0);
+		c->state->off += 8 + (u64)h.len * 8 + (c->reading == IN_PLACE ? opaque_zero : 0);
 	}
 	return is_extension(d->protocol) ? PASSED_HEADER_LIMIT : VERDICTS;
 }
@@ -438,21 +447,36 @@ INLINE int redirect(struct xdp_md *ctx)
 	return bpf_redirect_map(&sockets, socket, XDP_DROP);
 }
 
-INLINE int steer(struct xdp_md *ctx, struct parse_state *state, bool direct)
+INLINE bool is_steered(enum verdict v)
 {
-	struct cursor c = {.ctx = ctx, .state = state, .direct = direct};
-	enum verdict v = classify(&c);
-	int action = v == DROPPED_FRAGMENT ? XDP_DROP : XDP_PASS;
-	if (v == STEERED_TCP || v == STEERED_ICMP) {
-		action = redirect(ctx);
-		if (action != XDP_REDIRECT)
-			v = DROPPED_NO_SOCKET;
-	}
+	return v == STEERED_TCP || v == STEERED_ICMP;
+}
+
+INLINE void count(enum verdict v)
+{
 	u64 index = v;
 	u64 *count = bpf_map_lookup_elem(&counters, &index);
 	if (count)
 		++*count;
+}
+
+INLINE int steer(struct xdp_md *ctx, enum verdict v)
+{
+	int action = v == DROPPED_FRAGMENT ? XDP_DROP : XDP_PASS;
+	if (is_steered(v)) {
+		action = redirect(ctx);
+		if (action != XDP_REDIRECT)
+			v = DROPPED_NO_SOCKET;
+	}
+	count(v);
 	return action;
+}
+
+INLINE enum verdict classify_copy(void *ctx, enum reading reading)
+{
+	u64 zero = 0;
+	struct cursor c = {ctx, bpf_map_lookup_elem(&scratch, &zero), reading};
+	return c.state ? classify(&c) : PASSED_OTHER;
 }
 
 // Reads the frame in place. The verifier allows a variable offset from a packet
@@ -460,13 +484,31 @@ INLINE int steer(struct xdp_md *ctx, struct parse_state *state, bool direct)
 SECTION("xdp") int xdptcp(struct xdp_md *ctx)
 {
 	struct parse_state state;
-	return steer(ctx, &state, true);
+	struct cursor c = {ctx, &state, IN_PLACE};
+	return steer(ctx, classify(&c));
 }
 
 // Has the kernel copy each header out, which takes Linux 5.18 but no CAP_PERFMON.
 SECTION("xdp") int xdptcp_copying(struct xdp_md *ctx)
 {
-	u64 zero = 0;
-	struct parse_state *state = bpf_map_lookup_elem(&scratch, &zero);
-	return state ? steer(ctx, state, false) : XDP_PASS;
+	return steer(ctx, classify_copy(ctx, COPY_FROM_XDP));
+}
+
+// Chooses what a packet socket receives. The result is a length.
+SECTION("socket") u32 xdptcp_filter(void *skb)
+{
+	return is_steered(classify_copy(skb, COPY_FROM_SKB)) ? -1 : 0;
+}
+
+// Set while no XDP program has counted the frames that it passed.
+volatile bool xdp_detached = false;
+
+// Runs after packet sockets have had their turn, and keeps the same frames from the kernel.
+SECTION("tcx/ingress") int xdptcp_tc(void *skb)
+{
+	enum verdict v = classify_copy(skb, COPY_FROM_SKB);
+	bool ours = is_steered(v) || v == DROPPED_FRAGMENT;
+	if (ours || xdp_detached)
+		count(v);
+	return ours ? TCX_DROP : TCX_NEXT;
 }

@@ -81,8 +81,11 @@ const (
 	steerMapSockets        = "sockets"
 	steerProgXdptcp        = "xdptcp"
 	steerProgXdptcpCopying = "xdptcp_copying"
+	steerProgXdptcpFilter  = "xdptcp_filter"
+	steerProgXdptcpTc      = "xdptcp_tc"
 	steerVarByMember       = "by_member"
 	steerVarPortFlagType   = "port_flag_type"
+	steerVarXdpDetached    = "xdp_detached"
 )
 
 // loadSteer returns the embedded CollectionSpec for steer.
@@ -129,6 +132,8 @@ type steerSpecs struct {
 type steerProgramSpecs struct {
 	Xdptcp        *ebpf.ProgramSpec `ebpf:"xdptcp"`
 	XdptcpCopying *ebpf.ProgramSpec `ebpf:"xdptcp_copying"`
+	XdptcpFilter  *ebpf.ProgramSpec `ebpf:"xdptcp_filter"`
+	XdptcpTc      *ebpf.ProgramSpec `ebpf:"xdptcp_tc"`
 }
 
 // steerMapSpecs contains maps before they are loaded into the kernel.
@@ -151,6 +156,7 @@ type steerMapSpecs struct {
 type steerVariableSpecs struct {
 	ByMember     *ebpf.VariableSpec `ebpf:"by_member"`
 	PortFlagType *ebpf.VariableSpec `ebpf:"port_flag_type"`
+	XdpDetached  *ebpf.VariableSpec `ebpf:"xdp_detached"`
 }
 
 // steerObjects contains all objects after they have been loaded into the kernel.
@@ -202,6 +208,7 @@ func (m *steerMaps) Close() error {
 type steerVariables struct {
 	ByMember     *ebpf.Variable `ebpf:"by_member"`
 	PortFlagType *ebpf.Variable `ebpf:"port_flag_type"`
+	XdpDetached  *ebpf.Variable `ebpf:"xdp_detached"`
 }
 
 // steerPrograms contains all programs after they have been loaded into the kernel.
@@ -210,12 +217,16 @@ type steerVariables struct {
 type steerPrograms struct {
 	Xdptcp        *ebpf.Program `ebpf:"xdptcp"`
 	XdptcpCopying *ebpf.Program `ebpf:"xdptcp_copying"`
+	XdptcpFilter  *ebpf.Program `ebpf:"xdptcp_filter"`
+	XdptcpTc      *ebpf.Program `ebpf:"xdptcp_tc"`
 }
 
 func (p *steerPrograms) Close() error {
 	return _SteerClose(
 		p.Xdptcp,
 		p.XdptcpCopying,
+		p.XdptcpFilter,
+		p.XdptcpTc,
 	)
 }
 
