@@ -41,7 +41,10 @@ func (p *pool) append(q *queue, b []byte) int {
 }
 
 // front returns the first contiguous octets of a queue that is not empty.
-func (p *pool) front(q *queue) []byte { return p.at(q.head).text() }
+func (p *pool) front(q *queue) []byte {
+	c := p.at(q.head)
+	return p.octets(q.head, c)[c.start():c.end():c.end()]
+}
 
 // discard drops the first n octets.
 func (p *pool) discard(q *queue, n uint32) {
@@ -98,7 +101,7 @@ func (p *pool) join(q, from *queue) {
 	last := p.at(q.tail)
 	for from.len > 0 {
 		first := p.front(from)
-		if chunkHeader+len(last.text())+len(first) > len(last) {
+		if q.tail.isLoan() || chunkHeader+len(last.text())+len(first) > len(last) {
 			last.setNext(from.head)
 			q.tail, q.len = from.tail, q.len+from.len
 			break

@@ -23,14 +23,25 @@ func (s *Stack) readable(h Handle) (*conn, error) {
 // Send is SEND (RFC 9293 §3.10.2). It queues as much of data as there is room
 // for and returns how much that was. If it was not all, [EventWritable] follows.
 // Once the connection has failed it returns why, even while there is data to read.
-func (s *Stack) Send(h Handle, data []byte) (int, error) { return s.send(h, data, false) }
+func (s *Stack) Send(h Handle, data []byte) (int, error) { return s.send(h, loan{text: data}, asCopy) }
 
 // SendStatic is Send for data that will never change, which the stack may therefore
 // keep in place of a copy. It counts against the limits as a copy would.
-func (s *Stack) SendStatic(h Handle, data []byte) (int, error) { return s.send(h, data, true) }
+func (s *Stack) SendStatic(h Handle, data []byte) (int, error) {
+	return s.send(h, loan{text: data}, asLoan)
+}
 
-func (s *Stack) send(h Handle, data []byte, static bool) (int, error) {
-	c := s.lookup(h)
+// keeping is how send holds its data.
+type keeping uint8
+
+const (
+	asCopy keeping = iota
+	asLoan
+	amongLoans // as a copy, which must not hold up the loans that may follow
+)
+
+func (s *Stack) send(h Handle, l loan, how keeping) (int, error) {
+	c, data := s.lookup(h), l.text
 	switch {
 	case c == nil:
 		return 0, ErrNoConnection
@@ -49,11 +60,11 @@ func (s *Stack) send(h Handle, data []byte, static bool) (int, error) {
 	}
 	room := len(data)
 	if int(c.sndQueue.len)+room > minBuffer { // that much is within every limit
-		room = min(room, int(s.sendRoom(c)))
+		room = min(room, int(s.sendRoom(c, how != asCopy)))
 	}
 	var n int
-	if static {
-		n = s.pool.borrow(&c.sndQueue, data[:room])
+	if how == asLoan {
+		n = s.pool.borrow(&c.sndQueue, data[:room], l.holds)
 	} else {
 		n = s.pool.append(&c.sndQueue, data[:room])
 	}

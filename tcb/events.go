@@ -131,7 +131,7 @@ func (s *Stack) deliverQueued(c *conn) {
 	}
 	for c.rcvQueue.len > 0 && !c.has(paused) && c.heeding() {
 		c.ending &^= sendFailed
-		n := s.deliver(c, s.pool.front(&c.rcvQueue))
+		n := s.deliverLoan(c, loan{s.pool.front(&c.rcvQueue), s.pool.holdsOf(c.rcvQueue.head)})
 		if s.discardUnread(c, uint32(n)); c.has(paused) {
 			s.squeeze(c)
 		}

@@ -202,7 +202,7 @@ func (a *audit) blocks() {
 			roomy += int(min(vacant, 1))
 		}
 	}
-	a.require(a.borrowed == p.borrowed && a.loans == len(p.loans.texts)-len(p.loans.free), "every loan is in a queue")
+	a.require(a.borrowed == p.borrowed && a.loans == len(p.loans.all)-len(p.loans.free), "every loan is in a queue")
 	a.require(a.chunked == p.chunked && blocks == p.blocks.used(), "every chunk and block has an owner")
 	a.require(p.used == blocks*blockBytes+p.reserved+p.borrowed && p.used <= p.limit, "memory is counted, within the limit")
 	for how, r := range p.roomy {

@@ -64,8 +64,13 @@ func (s *Stack) sendLimits(c *conn) (backlog, queue uint32) {
 	return backlog, queue
 }
 
-func (s *Stack) sendRoom(c *conn) uint32 {
+// sendRoom returns how much more c may queue. Of loans that is as much of the longest
+// run as could leave at once: it does not wait, nor push itself out of the cache as a copy would.
+func (s *Stack) sendRoom(c *conn, loan bool) uint32 {
 	backlog, queue := s.sendLimits(c)
+	if loan && !s.pool.reached(plentyBelow) {
+		backlog = max(backlog, min(maxRun, excess(min(c.sndWnd, c.cwnd), c.flight())))
+	}
 	return min(excess(backlog, c.backlog()), excess(queue, c.sndQueue.len))
 }
 
@@ -74,7 +79,7 @@ func (s *Stack) sendRoom(c *conn) uint32 {
 func (s *Stack) becameWritable(c *conn) bool { return c.has(wantsToWrite) && s.endWriteWait(c) }
 
 func (s *Stack) endWriteWait(c *conn) bool {
-	if backlog, queue := s.sendLimits(c); s.sendRoom(c) < min(backlog, queue)/2 {
+	if backlog, queue := s.sendLimits(c); s.sendRoom(c, false) < min(backlog, queue)/2 {
 		return false
 	}
 	if s.pool.exhausted() {
@@ -119,9 +124,12 @@ func (s *Stack) tight() bool {
 
 // keepText queues text that the application has not taken, and returns how much
 // found room.
-func (s *Stack) keepText(c *conn, text []byte) int {
-	room := excess(s.receiveShare(c), c.rcvQueue.len)
-	n := s.pool.append(&c.rcvQueue, text[:min(len(text), int(room))])
+func (s *Stack) keepText(c *conn, text []byte) (n int) {
+	if text = text[:min(len(text), int(excess(s.receiveShare(c), c.rcvQueue.len)))]; s.lent != nil {
+		n = s.pool.borrow(&c.rcvQueue, text, s.lent)
+	} else {
+		n = s.pool.append(&c.rcvQueue, text)
+	}
 	s.unread += n
 	return n
 }

@@ -97,7 +97,9 @@ func (x *sender) spend(n uint32) {
 	x.pacer.credit -= float32(n)
 }
 
-// runLimit is the longest run that may go now.
+// runLimit is the longest run that may go now. A quarter of the credit is more than a
+// quantum only at gigabits a second, and then takes a quarter of a millisecond.
 func (p *pacer) runLimit(c *conn) uint32 {
-	return min(uint32(max(p.credit, 0)), max(p.quantum, initialWindow(c.mss)))
+	credit := uint32(max(p.credit, 0))
+	return min(credit, max(p.quantum, credit/4, initialWindow(c.mss)))
 }

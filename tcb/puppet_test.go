@@ -181,7 +181,7 @@ func (p *puppet) nextText(n int) []byte {
 // write sends up to n octets, for as long as the stack takes them.
 func (p *puppet) write(n int) {
 	for n > 0 && p.tcb() != nil {
-		done, _ := p.Send(p.handle, p.nextText(min(n, int(p.sendRoom(p.tcb())))))
+		done, _ := p.Send(p.handle, p.nextText(min(n, int(p.sendRoom(p.tcb(), false)))))
 		if p.turn(); done == 0 {
 			return
 		}

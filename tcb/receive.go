@@ -106,13 +106,17 @@ func (s *Stack) receiveInOrder(c *conn, text []byte, fin bool) {
 // and queues the rest. It reports whether all of it found a place; what did
 // not is left unacknowledged.
 func (s *Stack) acceptText(c *conn, text []byte) bool {
-	if c.has(ackPending) {
+	if c.has(ackPending) || len(text) >= 2*int(c.mss) { // the second is a merged packet
 		c.set(ackNow) // SHLD-19
 	}
 	c.set(ackPending)
 	n := 0
-	if c.rcvQueue.len == 0 && !c.has(paused|orphan) {
+	switch {
+	case c.rcvQueue.len > 0 || c.has(paused|orphan):
+	case s.lent == nil:
 		n = s.deliver(c, text)
+	default:
+		n = s.deliverLoan(c, loan{text, s.lent})
 	}
 	if n < len(text) && c.has(orphan) {
 		s.orphanLosesData(c)
@@ -259,8 +263,10 @@ func (s *Stack) tuneReceiveBuffer(c *conn, in *seg.Segment) {
 	if c.rcvBuf >= busyBuffer && s.cfg.Backlogged != nil && s.cfg.Backlogged() {
 		// The wait at our own door is then part of the round trip. A buffer that grew
 		// with it would lengthen it, until data is out of the cache and the ring overflows.
-		if rtt = max(c.rtt.least.duration(), shortestPath); c.rtt.least > 0 && took > 8*rtt {
-			c.rcvBuf = max(c.rcvBuf/2, busyBuffer)
+		if rtt = max(c.rtt.least.duration(), shortestPath); c.rtt.least > 0 && took > rtt {
+			if took > 2*rtt {
+				c.rcvBuf = max(c.rcvBuf/2, busyBuffer)
+			}
 			return
 		}
 	}

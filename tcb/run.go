@@ -2,8 +2,10 @@ package tcb
 
 import "github.com/xdptcp/xdptcp/seg"
 
-// maxRun leaves room for the longest headers in a packet of 64 KiB.
-const maxRun = 64<<10 - 128
+// maxRun is nine packets of 64 KiB, which share the cost of sending. The last is
+// shorter: a Linux peer that only ever gets packets of one size acknowledges each,
+// and on a veth it does that on our core.
+const maxRun = 9*64<<10 - 8<<10
 
 // Run is the text of successive segments of one connection, still in its send
 // queue. All but the last have MSS octets. They share one header, except that the
@@ -52,7 +54,7 @@ func (r *Run) Next(n int) []byte {
 // OutputRun is [Stack.Output] for a caller that can cut text into segments, or
 // has a device that can. Where Output would return a full segment of new data, it
 // may return the header of up to the given number of segments, without a payload,
-// and their text as a Run. Otherwise the Run is nil.
+// and their text, of up to 568 KiB, as a Run. Otherwise the Run is nil.
 func (s *Stack) OutputRun(frame []byte, segments int) (*seg.Segment, *Run) {
 	s.run.segments = uint32(min(max(segments, 0), maxRun))
 	out := s.Output(frame)

@@ -34,7 +34,7 @@ var derived = map[string]string{
 	"what a connection waits for": `Stack.wheel Stack.ready Stack.pending Stack.starved conn.queued conn.timer conn.armedAt stub.timer`,
 	"the path and the peer's MSS": `conn.mss`,
 	"nowhere, as they are hints or scratch": `Stack.burst Stack.out Stack.train Stack.run Stack.inRun Stack.ahead
-		Stack.noShortcuts Stack.shortcuts Stack.pool.skips Stack._`,
+		Stack.lent Stack.offered Stack.noShortcuts Stack.shortcuts Stack.pool.skips Stack._`,
 	"nowhere, as they have no meaning there": `sent.fin sent.data sent.cost held.sentAt held.text held.ordinal held.fate
 		held.resent held.untimed reply.ECN reply.Unfinished reply.SrcMAC reply.ICMP reply.Payload`,
 }

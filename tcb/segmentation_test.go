@@ -172,6 +172,13 @@ func TestEverySecondSegmentIsAcknowledged(t *testing.T) {
 	}
 }
 
+// SHLD-19 counts octets, however few packets they come in.
+func TestMergedPacketIsAcknowledgedAtOnce(t *testing.T) {
+	d := startIn(t, Established, fixture{})
+	d.send("<DATA=%d>", 2*fixtureMSS)
+	d.expect("two segments' worth", "<ACK=%d>", 2*fixtureMSS+1)
+}
+
 // SHLD-31, MAY-13.
 func TestSegmentsBeyondAHoleAreHeld(t *testing.T) {
 	d := startIn(t, Established, fixture{})

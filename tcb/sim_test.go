@@ -106,6 +106,26 @@ func TestSimulatedSeeds(t *testing.T) {
 	}
 }
 
+// The random scenarios are too slow and too short for runs of several packets.
+func TestLongRunsOnAFastPath(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(6) {
+		host := sim.Host{
+			Batch: 200 * time.Microsecond, Merges: true, MoveGap: 20, MTU: []int{1500, 9000}[seed%2],
+			Options: tcb.Options{Congestion: [...]tcb.Congestion{tcb.Reno, tcb.CUBIC, tcb.BBR}[seed%3]},
+		}
+		link := sim.Link{Rate: 100e9, Delay: 100 * time.Microsecond, Queue: 3 << 20, Loss: 0.00005, Reorder: 0.00005, Jitter: time.Millisecond}
+		reader := sim.App{StallEvery: 20 << 20, Stall: time.Millisecond}
+		r, err := simulate(sim.Scenario{
+			Seed: seed, Hosts: [2]sim.Host{host, host}, Links: [2]sim.Link{link, link},
+			Conns: []sim.Conn{{Apps: [2]sim.App{{Bytes: 60 << 20, Close: sim.HalfClose}, reader}}},
+		}, inspected)
+		if err != nil || r.Seen.LongestRun < 200<<10 || r.Seen.Moves == 0 {
+			t.Errorf("seed %d: %v, having seen %+v", seed, err, r.Seen)
+		}
+	}
+}
+
 // coverage counts the runs in which each situation arose.
 type coverage map[string]int
 
@@ -117,7 +137,7 @@ func (c coverage) add(r *sim.Result, h *tcb.History) {
 		"simultaneous opens": uint64(r.Seen.SimultaneousOpens), "simultaneous closes": uint64(r.Seen.SimultaneousCloses),
 		"zero windows": uint64(r.Seen.ZeroWindows), "excused failures": uint64(r.Excused),
 		"reads after a failure": uint64(r.Seen.ReadsAfterFailure), "delayed resets": uint64(r.Seen.DelayedResets),
-		"pruning": b.OutOfOrderPruned, "moves": uint64(r.Seen.Moves),
+		"pruning": b.OutOfOrderPruned, "moves": uint64(r.Seen.Moves), "loans of packets": uint64(r.Seen.PacketsKept),
 		"loss": uint64(l.Lost), "full queues": uint64(l.Overflowed), "reordering": uint64(l.Reordered),
 		"duplication": uint64(l.Duplicated), "corruption": uint64(l.Corrupted),
 		"cookies": b.CookiesAccepted, "ECN reductions": a.ECNReductions, "undoing": a.Undone,

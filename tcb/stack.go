@@ -62,7 +62,9 @@ type Stack struct {
 	out      seg.Segment
 	train    train
 	run      Run
-	inRun    bool // out heads run
+	inRun    bool   // out heads run
+	lent     *Holds // of the frame in hand, or nil
+	offered  loan   // during a delivery that Forward need not copy
 
 	// For the tests that compare the shortcuts with the general path.
 	noShortcuts bool

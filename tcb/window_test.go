@@ -182,6 +182,7 @@ func TestRoundingUpCannotOverfillTheBuffer(t *testing.T) {
 func TestDataIsTrimmedToTheWindow(t *testing.T) {
 	d := slowReader(t)
 	d.send("<SEQ=1><DATA=3500>")
+	d.expect("more than two segments' worth", "<ACK=3501><WND=500>")
 	d.send("<SEQ=3501><DATA=1000><CTL=FIN,ACK>")
 	d.expect("neither the excess nor the FIN is taken", "<ACK=4001><WND=0>")
 	d.expectState(Established)

@@ -22,7 +22,7 @@ const (
 	// but not for this many in a row.
 	spinLimit = 200
 
-	longestRun = 64 // segments
+	longestRun = 512 // segments
 )
 
 // host drives a stack as an engine would, and is its Network and Application.
@@ -37,6 +37,8 @@ type host struct {
 	link  link
 	frame []byte
 	in    seg.Segment
+
+	merger
 
 	byHandle map[tcb.Handle]*end
 
@@ -100,6 +102,7 @@ func (h *host) turn() {
 	for h.inbox.next() <= w.now {
 		h.receive(h.inbox.take())
 	}
+	h.flush()
 	h.mayMove()
 	h.stack.Advance(w.now)
 	for _, e := range h.ends {
@@ -116,6 +119,7 @@ func (h *host) turn() {
 	if h.mayMove(); drained {
 		h.wakeAt = h.stack.Deadline()
 	}
+	h.reclaim()
 	if h.emptyTurns++; w.activity != before {
 		h.emptyTurns = 0
 	} else if h.emptyTurns > spinLimit {
@@ -134,7 +138,11 @@ func (h *host) receive(f *frame) {
 		if w.Trace != nil {
 			w.logf("%v %d <- %v", h.side, h.connOf(&h.in.Flow), &h.in)
 		}
-		h.stack.Input(w.now, &h.in)
+		if h.Merges {
+			h.merge(&h.in)
+		} else {
+			h.stack.Input(w.now, &h.in)
+		}
 	}
 	w.spare = append(w.spare, f)
 }
@@ -158,6 +166,7 @@ func (h *host) transmit() bool {
 
 // sendRun cuts a run as a device would, and returns the number of segments.
 func (h *host) sendRun(out seg.Segment, run *tcb.Run) (n int) {
+	h.w.result.Seen.LongestRun = max(h.w.result.Seen.LongestRun, run.Len())
 	flags, text := out.Flags, h.frame[out.HeaderLen():]
 	for ; run.Len() > 0; n++ {
 		out.Payload, out.Flags = text[:run.Copy(text[:run.MSS()])], flags

@@ -82,6 +82,7 @@ func (h *host) move(fails bool) {
 		e.handle = handle
 	}
 	h.stack, h.byHandle = next, byHandle
+	h.forgetLoans()
 	w.result.Seen.Moves++
 	w.logf("%v has moved to a new stack", h.side)
 	w.inspect(h, w.Check)

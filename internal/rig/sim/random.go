@@ -49,6 +49,7 @@ func Random(seed uint64) Scenario {
 	if seed%8 == 0 {
 		sc.Hosts[Client].MoveGap, sc.Hosts[Server].MoveGap = spread(d, 1, 50), spread(d, 1, 50)
 	}
+	sc.Hosts[Client].Merges, sc.Hosts[Server].Merges = seed%3 == 0, seed%3 == 0
 	return sc
 }
 

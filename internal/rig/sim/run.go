@@ -136,6 +136,9 @@ func (w *world) checkRest(h *host) {
 	if used := h.stack.Stats().Used; used != (tcb.Limits{}) {
 		w.fail("%v still uses %+v", h.side, used)
 	}
+	if len(h.lent) > 0 {
+		w.fail("%v still holds %d packets", h.side, len(h.lent))
+	}
 	w.inspect(h, w.Empty)
 }
 

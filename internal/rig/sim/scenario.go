@@ -48,6 +48,7 @@ type Host struct {
 	MTU     int           // zero means 1500
 	Batch   time.Duration // the least time between turns; arrivals pile up meanwhile
 	Output  int           // the most segments sent in a turn; zero means all
+	Merges  bool          // segments that arrive together become one packet, which is lent to the stack
 
 	// If MoveGap is set, the stack is saved at random moments, at first about so many steps
 	// apart, and is mostly replaced by a new one into which that is restored.
@@ -167,5 +168,7 @@ type Seen struct {
 
 	ReadsAfterFailure int // deliveries by a connection that had failed
 	DelayedResets     int // released connections that delivered their data and then reset
+	LongestRun        int // octets
+	PacketsKept       int // merged packets that a stack kept in place of a copy
 	Moves             int // stacks that a restored one replaced
 }

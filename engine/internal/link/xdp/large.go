@@ -61,8 +61,14 @@ type largeSocket struct {
 	frames, bytes  uint64 // of all that it has sent
 	large, refused uint64
 
-	header [headerRoom]byte
-	pieces [mostPieces]unix.Iovec
+	packets  [runPackets]packet
+	messages [runPackets]message
+}
+
+// message is a struct mmsghdr.
+type message struct {
+	unix.Msghdr
+	len uint32
 }
 
 type pause struct{ left, last int }
@@ -101,7 +107,7 @@ func (l *largeSocket) pauseOf(head *seg.Segment) *pause {
 	return &l.pauses[v6][tagged]
 }
 
-// takes returns how many segments of r are worth sending as one packet, or 1.
+// takes returns how many segments of r fit one packet, or 1 if that is not worth it.
 func (l *largeSocket) takes(r *run) int {
 	n, room := min(r.segments, int(l.maxSegments.Load())), int(l.maxBytes.Load())-r.template.Len()
 	if r.len() > room {
@@ -117,45 +123,98 @@ func (l *largeSocket) takes(r *run) int {
 	return n
 }
 
-// send reports whether the device has taken the next segments of r. If not, they
-// are to wait or be cut.
-func (l *largeSocket) send(r *run, segments int, tap link.Tap) bool {
-	n, large := min(r.len(), segments*r.mss), segments > 1
-	template, rest := r.template, r.queued
-	head, pieces := l.header[:virtioHeaderLen+template.Len()], l.pieces[:1]
-	if large && tap == nil { // otherwise it must be in one piece, to be summed or shown
-		pieces = pointAt(pieces, &rest, n)
+// send reports whether the device has taken the next segments of r, in packets of at
+// most so many. If not, they are to wait or be cut.
+func (l *largeSocket) send(r *run, most int, tap link.Tap) bool {
+	n := 0
+	if most > 1 && tap == nil { // otherwise it must be in one piece, to be summed or shown
+		for at := &r.place; n < runPackets && at.segments > 1 && l.packets[n].inPieces(r, at, most); n++ {
+			at = &l.packets[n].after
+		}
 	}
-	if len(pieces) == 1 {
-		r.keep()
-		head, rest = r.store[r.kept-len(head):r.kept+n], r.queued
+	var whole []byte
+	if n == 0 {
+		whole, n = l.packets[0].inOnePiece(r, most), 1
 	}
-	packet := head[virtioHeaderLen:]
-	size := template.Next(packet, n, segments == r.segments, large)
-	if clear(head[:virtioHeaderLen]); large {
-		askToCut(head, r)
-	}
-	pieces[0] = iovec(head)
-	message := unix.Msghdr{Iov: &pieces[0]}
-	message.SetIovlen(len(pieces))
-
-	// It never sleeps, so Go's scheduler need not hear of it.
-	_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(l.fd), uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT)
-	clear(pieces) // they may be the program's memory
+	sent, errno := l.sendPackets(n)
 	if errno != 0 {
 		l.noteRefusal(r, errno)
 		return false
 	}
 	if tap != nil {
-		tap(packet, &r.head)
+		tap(whole, &r.head)
 	}
-	if large {
-		l.large++
+	if most > 1 {
+		l.large += uint64(sent)
 		l.pauseOf(&r.head).last = 0
 	}
-	l.frames, l.bytes = l.frames+1, l.bytes+uint64(size)
-	r.template, r.segments, r.queued, r.kept = template, r.segments-segments, rest, min(r.kept+n, r.end)
+	last := &l.packets[sent-1].after
+	l.frames, l.bytes = l.frames+uint64(sent), l.bytes+uint64(sent*r.template.Len()+r.len()-last.len())
+	r.place = *last
 	return true
+}
+
+// sendPackets makes one call, which never sleeps, so Go's scheduler need not hear of it.
+func (l *largeSocket) sendPackets(n int) (sent int, errno unix.Errno) {
+	for i := range n {
+		p := &l.packets[i]
+		l.messages[i].Iov = &p.pieces[0]
+		l.messages[i].SetIovlen(p.used)
+	}
+	taken, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(l.fd), uintptr(unsafe.Pointer(&l.messages[0])), uintptr(n), unix.MSG_DONTWAIT, 0, 0)
+	for i := range n {
+		clear(l.packets[i].pieces[:]) // they may be the program's memory
+	}
+	return int(taken), errno
+}
+
+// packet is one message to the socket.
+type packet struct {
+	header [headerRoom]byte
+	pieces [mostPieces]unix.Iovec
+	used   int
+	after  place
+}
+
+// share returns the segments and the text of the next packet. It leaves no stray
+// segment, which would take a call of its own.
+func (p *place) share(mss, most int) (segments, n int) {
+	if segments = min(p.segments, most); p.segments == most+1 && most > 1 {
+		segments--
+	}
+	return segments, min(p.len(), segments*mss)
+}
+
+// inPieces points at the text where it lies in the stack's queue, if that takes few pieces.
+func (p *packet) inPieces(r *run, at *place, most int) bool {
+	segments, n := at.share(r.mss, most)
+	p.after = *at
+	if p.used = len(pointAt(p.pieces[:1], &p.after.queued, n)); p.used == 1 {
+		return false
+	}
+	p.head(r, p.header[:virtioHeaderLen+at.template.Len()], segments, n)
+	return true
+}
+
+// inOnePiece writes the header before the kept text, and returns the frame.
+func (p *packet) inOnePiece(r *run, most int) []byte {
+	r.keep()
+	segments, n := r.share(r.mss, most)
+	b := r.store[r.kept-virtioHeaderLen-r.template.Len() : r.kept+n]
+	p.after, p.used = r.place, 1
+	p.after.kept += n
+	p.head(r, b, segments, n)
+	return b[virtioHeaderLen:]
+}
+
+// head writes the headers for so many segments with n octets at the start of the first piece.
+func (p *packet) head(r *run, first []byte, segments, n int) {
+	p.after.segments -= segments
+	p.after.template.Next(first[virtioHeaderLen:], n, p.after.segments == 0, segments > 1)
+	if clear(first[:virtioHeaderLen]); segments > 1 {
+		askToCut(first, r)
+	}
+	p.pieces[0] = iovec(first)
 }
 
 // pointAt adds the next n octets of the text to pieces, if there is room for all.

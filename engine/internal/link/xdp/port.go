@@ -84,7 +84,7 @@ func (p *port) adopt(latest *plan) {
 	clear(p.outlets)
 	for _, s := range p.senders {
 		if s.run.store == nil {
-			s.run.store = make([]byte, headerRoom+1<<16)
+			s.run.store = make([]byte, headerRoom+longestText)
 		}
 		p.outlets[s.link].senders = append(p.outlets[s.link].senders, s)
 	}

@@ -9,8 +9,10 @@ import (
 )
 
 const (
-	// longestRun, in segments, fills 64 KiB at any usual MSS.
-	longestRun = 64
+	// packetSegments fill 64 KiB at any usual MSS, and a run has up to runPackets of that.
+	packetSegments, runPackets = 64, 9
+	longestRun                 = runPackets * packetSegments
+	longestText                = runPackets << 16
 
 	// fairRun is the stack's own quantum, and what a large packet counts for in a turn.
 	// Longer runs that must be cut would keep other connections waiting, and gain little.
@@ -24,16 +26,20 @@ const (
 // stack's own queue. What cannot leave at once is kept, and the socket then takes
 // nothing else until it has left.
 type run struct {
+	place
 	head     seg.Segment
-	template seg.Template
 	mss      int
-	segments int       // that have yet to leave
 	cutting  bool      // it has begun to leave by the ring
 	waitFrom time.Time // since when it has waited for the ring to empty
+	store    []byte
+}
 
-	queued    tcb.Run // the text, unless it is
-	kept, end int     // between these in store
-	store     []byte
+// place is how far a run has come.
+type place struct {
+	template  seg.Template
+	segments  int     // that have yet to leave
+	queued    tcb.Run // their text, unless it is
+	kept, end int     // between these in the run's store
 }
 
 func (r *run) begin(head *seg.Segment, mss, n int) {
@@ -42,7 +48,7 @@ func (r *run) begin(head *seg.Segment, mss, n int) {
 	r.template.Set(head)
 }
 
-func (r *run) len() int { return r.queued.Len() + r.end - r.kept }
+func (p *place) len() int { return p.queued.Len() + p.end - p.kept }
 
 // keep makes the text outlast the next call to the stack.
 func (r *run) keep() {
@@ -82,7 +88,7 @@ func (s *socket) sendRun(head *seg.Segment, text *tcb.Run, tap link.Tap) int {
 	segments := r.segments
 	s.continueRun(tap)
 	if r.keep(); !r.cutting {
-		return min(segments, fairRun)
+		return min(segments, fairRun*(1+segments/packetSegments))
 	}
 	return segments
 }
@@ -128,7 +134,7 @@ const (
 	notYet
 )
 
-// wayOf also returns how many segments go in one packet.
+// wayOf also returns the most segments that go in one packet.
 func (s *socket) wayOf(r *run) (way, int) {
 	if s.large == nil {
 		return byRing, 0
