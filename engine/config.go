@@ -75,7 +75,7 @@ type XDPMode = bpf.Mode
 
 // The modes.
 const (
-	XDPAuto    = bpf.Auto // native, or else generic with a warning
+	XDPAuto    = bpf.Auto // native, or else generic with a warning; on a veth, tc stands in while bulk arrives
 	XDPNative  = bpf.Native
 	XDPGeneric = bpf.Generic
 )

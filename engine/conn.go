@@ -59,6 +59,16 @@ func (c Conn) SendStatic(data []byte) (int, error) {
 	return c.queued(c.wireStack().SendStatic(c.handle, data))
 }
 
+// Forward is Send for the data of the present [Handler.OnData], or its end, which the
+// handler must not change afterwards. Like splice, it spares a relay the copy where
+// it can: the engine may keep the packet that the data came in. Other data is copied.
+func (c Conn) Forward(data []byte) (int, error) {
+	if c.isLocal() {
+		return c.worker.local.Send(c.handle, data)
+	}
+	return c.wireStack().Forward(c.handle, data) // the worker transmits as often as its input calls for
+}
+
 func (c Conn) queued(n int, err error) (int, error) {
 	if n > 0 {
 		c.worker.queued += n

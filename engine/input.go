@@ -8,11 +8,12 @@ import (
 	"github.com/xdptcp/xdptcp/engine/internal/link"
 	"github.com/xdptcp/xdptcp/engine/internal/metrics"
 	"github.com/xdptcp/xdptcp/seg"
+	"github.com/xdptcp/xdptcp/tcb"
 )
 
 const (
 	// rxBatch frames are taken from a queue in one turn.
-	rxBatch = metrics.LargestBatch
+	rxBatch = link.RxBatch
 
 	// rxCatchUp frames are taken from a ring that is filling up: more than a
 	// turn's output can bring back. Output can wait in the stack, but input that
@@ -66,6 +67,8 @@ func (w *Worker) mayCatchUp(taken int) bool {
 	return taken < rxCatchUp && w.stack.RepliesWaiting() < rxBatch
 }
 
+// receiveBatch returns what the batch counts for in a turn. Lent frames are large, and
+// their output has left already, so there is nothing to catch up with.
 func (w *Worker) receiveBatch(in *link.Input) int {
 	n := in.Receive(w.frames[:])
 	if n == 0 {
@@ -73,9 +76,14 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 	}
 	counters := &w.links[in.Link]
 	w.stack.Prefetch(w.frames[:n])
-	w.in.Link = in.Link
-	arrived := 0
-	for _, frame := range w.frames[:n] {
+	w.in.Link, w.unfinished = in.Link, 0
+	arrived, lent := 0, false
+	for i, frame := range w.frames[:n] {
+		if holds := in.Lend(i); holds != nil { // a relay passes on all of them together, as one run
+			w.arriveLent(frame, holds, in.Checksums, counters)
+			lent = true
+			continue
+		}
 		if arrived += len(frame); arrived > queuedAtOnce {
 			w.drainRelays()
 			arrived = len(frame)
@@ -86,13 +94,20 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 		w.arrive(frame, in.Checksums, counters)
 	}
 	in.Release()
+	if in.Gauge != nil {
+		in.Gauge.Add(w.now, w.unfinished)
+	}
 	counters.Batches[bits.Len(uint(n-1))]++
+	if lent {
+		w.drainRelays()
+		return rxCatchUp
+	}
 	return n
 }
 
 // drainRelays lets a relay that has fallen behind pass on twice what has just arrived.
 // With one send queue's worth a turn it would stay behind for good, and every byte
-// would be copied through its receive queue.
+// would go through its receive queue.
 func (w *Worker) drainRelays() {
 	for range 2 {
 		if w.transmit(); w.stack.Deadline() > w.now {
@@ -100,6 +115,15 @@ func (w *Worker) drainRelays() {
 		}
 		w.stack.Advance(w.now)
 	}
+}
+
+func (w *Worker) arriveLent(frame []byte, holds *tcb.Holds, checksums seg.Checksums, counters *metrics.Link) {
+	if w.queued > 0 && w.queued+len(frame) > queuedAtOnce { // the handler copies
+		w.transmit()
+	}
+	w.stack.Lend(holds)
+	w.arrive(frame, checksums, counters)
+	w.stack.Lend(nil)
 }
 
 func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics.Link) {
@@ -114,6 +138,7 @@ func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics
 	}
 	if in.Unfinished {
 		counters.Unfinished++
+		w.unfinished += len(in.Payload)
 	}
 	if w.directory == nil {
 		w.stack.Input(w.now, in)

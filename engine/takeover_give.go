@@ -82,7 +82,9 @@ func (e *Engine) welcome(c *takeover.Channel, layer link.Movable) {
 	if err == nil {
 		err = s.drainAndHandOver(undo)
 	}
-	undo()
+	if undo(); s.bequest != nil {
+		s.bequest.End()
+	}
 	s.unwatch()
 	s.out.Reset()
 	if err == nil {

@@ -43,7 +43,7 @@ func (r *movingRelay) handler(w *engine.Worker, name string) *engine.Handler {
 	peers := new(engine.Store[engine.Conn])
 	back := engine.Handler{
 		Name:       "back",
-		OnData:     func(c engine.Conn, data []byte) int { n, _ := peers.Of(c).Send(data); return n },
+		OnData:     func(c engine.Conn, data []byte) int { n, _ := peers.Of(c).Forward(data); return n },
 		OnWritable: func(c engine.Conn) { _ = peers.Of(c).Resume() },
 		OnEOF:      func(c engine.Conn) { _ = peers.Of(c).CloseWrite() },
 		OnClose: func(c engine.Conn, err error) {

@@ -144,7 +144,7 @@ func (r *relay) forward(s *session, from side, data []byte) int {
 		return 0
 	}
 	to := s.conns[from.other()]
-	n, err := to.Send(data)
+	n, err := to.Forward(data)
 	if err != nil {
 		// A peer may not read what is left for it until it has finished writing.
 		// The reset that follows tells it of the loss.

@@ -13,7 +13,8 @@ type Interface struct {
 	Members                        []string // the devices that are served in its place
 	Queues, MTU                    int
 
-	Up bool
+	Up       bool
+	Bypassed bool // the XDP program is detached, and its twin at the tc hook steers
 	// Deaf means that steered frames keep missing their sockets, and Stalled that a
 	// TX ring does not move. Problem is one line about these or any other fault
 	// that keeps peers from being served.
@@ -39,6 +40,7 @@ type Counters struct {
 
 	// Runs that left as one packet, and those that had to be cut after all.
 	LargeSends, LargeRefused uint64
+	LargeReceives            uint64 // packets that came whole past a bypassed XDP program
 
 	FramesInUse, Frames int
 }

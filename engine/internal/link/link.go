@@ -12,6 +12,9 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
+// RxBatch is the most frames that a worker takes from a queue at once.
+const RxBatch = 64
+
 // TxBatch is the number of frames after which one Transmit takes no more from the stack.
 const TxBatch = 256
 

@@ -51,6 +51,17 @@ type Input struct {
 	Link      seg.Link
 	Checksums seg.Checksums
 	FD        int // readable when the queue is; negative if the layer calls Wake
+
+	Gauge *Gauge       // if not nil, is told of text with unfinished checksums
+	Lent  []*tcb.Holds // by a frame's place in the batch; nil if no frame outlasts Release
+}
+
+// Lend returns the argument of [tcb.Stack.Lend] for a frame of the batch.
+func (in *Input) Lend(frame int) *tcb.Holds {
+	if frame < len(in.Lent) {
+		return in.Lent[frame]
+	}
+	return nil
 }
 
 // The errors of Depart are made once, because a busy dialler may meet them very often.

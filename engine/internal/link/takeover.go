@@ -19,7 +19,7 @@ type Movable interface {
 }
 
 // Bequest is the old layer's side of a takeover. Once Hold has succeeded, Resume or
-// Commit must follow. All calls but Hold are made while the workers are held.
+// Commit must follow. Between Hold and End the workers are held.
 type Bequest interface {
 	// Hold keeps the layer as it is, or fails if the offer is out of date.
 	Hold() error
@@ -34,6 +34,8 @@ type Bequest interface {
 	Resume()
 	// Commit leaves only Close to do, which then disturbs nothing that has moved.
 	Commit()
+	// End is the last call, whatever has become of the offer.
+	End()
 }
 
 // Inheritance is the new layer's side. Until Commit no frame may be taken or sent,
@@ -78,5 +80,6 @@ func (c *Counters) Totals() []*uint64 {
 	return []*uint64{
 		&c.RxPackets, &c.RxBytes, &c.TxPackets, &c.TxBytes, &c.RxNoFrame, &c.RxRingFull, &c.RxTooLong, &c.TxDevice, &c.TxNoRoom,
 		&c.Invalid, &c.TxFull, &c.Kicks, &c.KicksDeferred, &c.FillEmpty, &c.Wakeups, &c.LargeSends, &c.LargeRefused,
+		&c.LargeReceives,
 	}
 }

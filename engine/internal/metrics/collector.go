@@ -111,6 +111,7 @@ func (s scrape) collectInterface(i *link.Interface) {
 	s.gauge("info", 1, strings.ToValidUTF8(i.Driver, "?"), i.XDPMode, strconv.FormatBool(i.ZeroCopy),
 		strconv.FormatBool(i.TxChecksum), strconv.FormatBool(i.BusyPoll))
 	s.flag("link_up", i.Up)
+	s.flag("xdp_bypassed", i.Bypassed)
 	s.flag("deaf", i.Deaf)
 	s.flag("tx_stalled", i.Stalled)
 	s.counter("tx_stalls_total", i.TxStalls)
@@ -134,7 +135,7 @@ func (s scrape) collectLink(worker string, l *Link) {
 	var count uint64
 	buckets := map[float64]uint64{}
 	for i, n := range l.Batches {
-		if count += n; 1<<i <= LargestBatch {
+		if count += n; 1<<i <= link.RxBatch {
 			buckets[float64(int(1)<<i)] = count
 		}
 	}

@@ -10,9 +10,6 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// LargestBatch is the most frames that a worker takes from a queue at once.
-const LargestBatch = 64
-
 // Link is one worker's counters for one interface. They are plain integers that
 // only the worker touches.
 type Link struct {

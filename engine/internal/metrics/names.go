@@ -18,6 +18,7 @@ var linkCounters = []counter[Link]{
 	{"tx_kicks_deferred_total", "Those that left frames queued: the device was busy or down, or memory short.", func(l *Link) uint64 { return l.KicksDeferred }},
 	{"large_sends_total", "Runs of segments sent as one packet.", func(l *Link) uint64 { return l.LargeSends }},
 	{"large_sends_refused_total", "Packets that the kernel refused, and that went by the TX ring instead.", func(l *Link) uint64 { return l.LargeRefused }},
+	{"large_receives_total", "Packets longer than the MTU that arrived while the XDP program was bypassed.", func(l *Link) uint64 { return l.LargeReceives }},
 	{"rx_fill_empty_total", "Times that the kernel found no frame to receive into.", func(l *Link) uint64 { return l.FillEmpty }},
 	{"rx_wakeups_total", "System calls made to wake or busy-poll the driver.", func(l *Link) uint64 { return l.Wakeups }},
 	{"unfinished_checksums_total", "Segments accepted with only the pseudo-header sum.", func(l *Link) uint64 { return l.Unfinished }},
@@ -55,10 +56,11 @@ func describeAll(on int, describe func(name, help string, labels ...string)) {
 	}
 	describe("info", "The mode in force. Always 1.", "driver", "xdp_mode", "zero_copy", "tx_checksum", "busy_poll")
 	describe("link_up", "Whether the interface is up and has a carrier.")
+	describe("xdp_bypassed", "Whether a tc program steers in place of the XDP program, while bulk arrives on a veth.")
 	describe("deaf", "Whether frames that XDP steers keep failing to reach a socket.")
 	describe("tx_stalled", "Whether a TX ring has frames and has made no progress for seconds.")
 	describe("tx_stalls_total", "Times that a TX ring has stalled.")
-	describe("xdp_frames_total", "Frames seen by the XDP program.", "verdict")
+	describe("xdp_frames_total", "Frames seen by the steering program.", "verdict")
 	describe("next_hop_requests_refused_total", "Next hops that the kernel was not asked to resolve, because too many were.")
 	describe("drops_total", "Frames discarded. Those of the XDP program have no worker.", "worker", "layer", "reason")
 	describe("connections", "Connections and listeners in each state.", "worker", "state")

@@ -1,5 +1,5 @@
 // Command pgo records CPU profiles of the command, for the compiler to optimise it
-// by. It loads one xdptcp with another in two private namespaces.
+// by. It loads one xdptcp with another, or with Linux, in two private namespaces.
 //
 //	pgo XDPTCP DIRECTORY
 package main
@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -25,6 +26,9 @@ const (
 
 	serve = "serve --http :80 --source :19"
 	proxy = "proxy --listen :80 --backend 198.18.0.2:8080"
+
+	// linux stands for a download between kernel sockets, which send and take large packets.
+	linux = "a download by Linux"
 )
 
 // The generator is profiled as well as the server, since it is the same program.
@@ -34,6 +38,7 @@ var workloads = []struct{ server, generator string }{
 	{serve, "bench cps --target 198.18.0.1:80"},
 	{serve, "bench stream --target 198.18.0.1:19 --connections 4"},
 	{proxy, "bench rr --target 198.18.0.1:80 --serve-http :8080"},
+	{proxy, linux},
 }
 
 func main() {
@@ -59,12 +64,44 @@ func record(xdptcp, server, generator, prefix string) error {
 	if err := start(ctx, pair.Server, xdptcp, server); err != nil {
 		return err
 	}
+	if generator == linux {
+		if err := download(ctx, pair.Client); err != nil {
+			return err
+		}
+		return saveProfile(ctx, pair.Server, prefix+"-server.pprof")
+	}
 	if err := start(ctx, pair.Client, xdptcp, generator+" --duration 1m"); err != nil {
 		return err
 	}
 	done := make(chan error, 1)
 	go func() { done <- saveProfile(ctx, pair.Server, prefix+"-server.pprof") }()
 	return errors.Join(saveProfile(ctx, pair.Client, prefix+"-generator.pprof"), <-done)
+}
+
+// download is the proxy's backend and its client, until the context ends.
+func download(ctx context.Context, h *lab.Host) error {
+	backend, err := h.Listen("tcp", ":8080")
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { backend.Close() })
+	repeat := func(c net.Conn, move func([]byte) (int, error)) {
+		context.AfterFunc(ctx, func() { c.Close() })
+		for buffer, err := make([]byte, 128<<10), error(nil); err == nil; {
+			_, err = move(buffer)
+		}
+	}
+	go func() {
+		for c, err := backend.Accept(); err == nil; c, err = backend.Accept() {
+			go repeat(c, c.Write)
+		}
+	}()
+	time.Sleep(3 * time.Second) // for a health check to find it
+	c, err := h.DialContext(ctx, "tcp", "198.18.0.1:80")
+	if err == nil {
+		go repeat(c, c.Read)
+	}
+	return err
 }
 
 // start returns once the command answers. It ends with the host's namespace.

@@ -16,7 +16,7 @@ func Echo(*engine.Worker) *engine.Handler {
 	return &engine.Handler{
 		Name: "echo",
 		OnData: func(c engine.Conn, data []byte) int {
-			n, _ := c.Send(data) // what is left stays in the receive buffer
+			n, _ := c.Forward(data) // what is left stays in the receive buffer
 			return n
 		},
 		OnWritable: func(c engine.Conn) { _ = c.Resume() },

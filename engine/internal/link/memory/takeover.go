@@ -34,6 +34,7 @@ func (bequest) Switch(*takeover.Reader, *takeover.Writer) bool { return false }
 func (bequest) Unbind()                                        {}
 func (bequest) Resume()                                        {}
 func (b bequest) Commit()                                      { b.layer.bequeathed = true }
+func (b bequest) End()                                         {}
 
 // Save puts the frames that the workers have yet to read where the successor may.
 func (b bequest) Save(*takeover.Writer) {

@@ -7,7 +7,6 @@ import (
 	"net"
 	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -46,6 +45,13 @@ func (l *Layer) Offer(w *takeover.Writer, listeners []link.Listener) link.Beques
 		return nil
 	}
 	defer l.supervisor.release()
+	l.offers.Add(1)
+	for _, d := range l.devices {
+		if err := d.endBypass(); err != nil && !d.isGone() { // only an XDP attachment can pass
+			w.Fail(err)
+		}
+	}
+	l.publishFacts()
 	w.Flags(append(l.cfg.modes(), &l.cfg.ListenOnAll)...)
 	w.Size(len(l.devices))
 	for _, d := range l.devices {
@@ -219,11 +225,7 @@ func (b *bequest) Unbind() {
 	for _, p := range l.ports {
 		p.Refresh()
 	}
-	var closing sync.WaitGroup // each waits for the kernel's readers
-	for _, s := range sockets {
-		closing.Go(s.Close)
-	}
-	closing.Wait()
+	closeAll(sockets)
 }
 
 func (b *bequest) Resume() {
@@ -252,3 +254,5 @@ func (b *bequest) Commit() {
 		n.shared = true
 	}
 }
+
+func (b *bequest) End() { b.layer.offers.Add(-1) }

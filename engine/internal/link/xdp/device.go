@@ -48,6 +48,7 @@ type device struct {
 	// The supervisor's.
 	members []*member
 	health  health
+	bypass  bypass
 
 	earlier atomic.Pointer[link.Interface] // the counts of predecessors
 
@@ -247,4 +248,5 @@ func (d *device) close() {
 			s.Close()
 		}
 	}
+	closeAll(d.bypass.queues)
 }

@@ -64,8 +64,8 @@ func (d *device) describe() link.Interface {
 		Name: d.Name, Index: d.Index, Driver: d.driver.Name, XDPMode: d.mode.String(), Queues: c.queues, MTU: d.MTU,
 		ZeroCopy: d.zeroCopy(), WhyCopy: d.whyCopy(), WhyNoLargeSends: d.whyNoLargeSends(), BusyPoll: d.layer.cfg.BusyPoll,
 		TxChecksum: slices.ContainsFunc(d.senders(), func(s *socket) bool { return s.mode.TxChecksum }),
-		Up:         len(c.active) > 0,
-		Deaf:       h.deaf != nil, Stalled: h.stalled != nil, NotReceived: h.notReceived, TxStalls: h.stalls,
+		Up:         len(c.active) > 0, Bypassed: d.bypass.active,
+		Deaf: h.deaf != nil, Stalled: h.stalled != nil, NotReceived: h.notReceived, TxStalls: h.stalls,
 	}
 	if d.delegates() {
 		i.Members = c.members

@@ -107,6 +107,10 @@ func (d *device) arrived() uint64 {
 			sum += s.Progress().Arrived
 		}
 	}
+	for _, q := range d.bypass.queues {
+		arrived, _ := q.readTotals()
+		sum += arrived
+	}
 	return sum
 }
 

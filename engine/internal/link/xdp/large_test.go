@@ -61,7 +61,7 @@ func shell(t *testing.T, h *lab.Host, commands ...string) {
 
 func newDownloads(t *testing.T, p *lab.Pair, cfg Config) *downloads {
 	labtest.Need(t, "ethtool", "ip", "tc", "nft")
-	d := &downloads{t: t, Pair: p, began: time.Now(), writes: []int{100 << 10, 100, 2000, 30 << 10, 1}}
+	d := &downloads{t: t, Pair: p, began: time.Now(), writes: []int{100 << 10, 100, 2000, 30 << 10, 1, 600 << 10, 46 * 1448}}
 	d.text = make([]byte, 3<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(d.text)
 	cfg.Interfaces, cfg.CPUs = append(cfg.Interfaces, p.Server.Interface)[:1], []int{0}
@@ -84,8 +84,8 @@ func newDownloads(t *testing.T, p *lab.Pair, cfg Config) *downloads {
 func (d *downloads) turn() {
 	now := tcb.Time(time.Since(d.began))
 	for _, in := range d.inputs {
-		for _, frame := range d.frames[:in.Receive(d.frames[:])] {
-			if seg.Parse(frame, &d.in, in.Checksums) == seg.OK {
+		for i, frame := range d.frames[:in.Receive(d.frames[:])] {
+			if d.stack.Lend(in.Lend(i)); seg.Parse(frame, &d.in, in.Checksums) == seg.OK {
 				d.stack.Input(now, &d.in)
 			}
 		}
@@ -186,6 +186,7 @@ func TestLargeSends(t *testing.T) {
 func TestRefusedRunsGoByTheRing(t *testing.T) {
 	t.Parallel()
 	d := newDownloads(t, labtest.Pair(t, lab.Options{}), Config{})
+	d.writes = []int{30 << 10} // many runs, for the pause after refusals is counted in them
 	shell(t, d.Server, "ethtool -K server0 tso off")
 	d.want(false, true)
 	d.publishFacts()

@@ -65,6 +65,7 @@ type Layer struct {
 
 	heir    *inheritance // nil unless it was opened from an offer
 	waiting bool         // the queues are still the predecessor's
+	offers  atomic.Int32 // that successors may still take up
 }
 
 // Open attaches to the interfaces, in the network namespace of the calling thread.
@@ -143,6 +144,7 @@ func (l *Layer) findDevices() (nic.List, error) {
 			return nil, fmt.Errorf("more than %d interfaces: name the device that VLANs share in their place", maxInterfaces)
 		}
 		d := &device{layer: l, link: seg.Link(len(l.devices)), Device: found, driver: l.inventory.Driver(&found)}
+		d.bypass.review = l.supervisor.bypasses
 		if master, ok := list.At(d.Master); ok && master.Kind != "vrf" {
 			d.above = master.Name
 			l.log.Warn("the interface is a member of another, which has the addresses and routes: serve that one instead",

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/seg"
 )
 
 // port implements [link.Port].
@@ -18,6 +19,9 @@ type port struct {
 	sockets []*socket
 	outlets []outlet // by seg.Link
 	senders []*socket
+
+	packetQueues []*packetQueue
+	gauges       []*link.Gauge // by seg.Link; nil where nothing can be bypassed
 
 	sole    *socket // the only sender, if there is just one link
 	guess   *socket // the sender of the last frame
@@ -35,7 +39,12 @@ type port struct {
 func newPort(l *Layer, worker int) *port {
 	p := &port{layer: l, worker: worker, outlets: make([]outlet, len(l.devices)), past: make([]link.Counters, len(l.devices))}
 	longest := slices.MaxFunc(l.devices, func(a, b *device) int { return a.maxFrame() - b.maxFrame() })
-	p.scratch = make([]byte, longest.maxFrame())
+	p.scratch, p.gauges = make([]byte, longest.maxFrame()), make([]*link.Gauge, len(l.devices))
+	for _, d := range l.devices {
+		if d.mayBypass() {
+			p.gauges[d.link] = &link.Gauge{Bulk: d.bypass.noteBulk}
+		}
+	}
 	return p
 }
 
@@ -79,7 +88,12 @@ func (p *port) adopt(latest *plan) {
 	p.plan, p.inputs, p.sole, p.guess = latest, nil, nil, nil
 	p.sockets, p.senders = slices.DeleteFunc(slices.Clone(latest.sockets), others), slices.DeleteFunc(slices.Clone(latest.senders), others)
 	for _, s := range p.sockets {
-		p.inputs = append(p.inputs, link.Input{Queue: s.Socket, Link: s.link, Checksums: s.checksums, FD: s.FD()})
+		p.inputs = append(p.inputs, link.Input{Queue: s.Socket, Link: s.link, Checksums: s.checksums, FD: s.FD(), Gauge: p.gauges[s.link]})
+	}
+	p.packetQueues = slices.DeleteFunc(slices.Clone(latest.packetQueues), func(q *packetQueue) bool { return q.worker != p.worker })
+	for _, q := range p.packetQueues {
+		q.rings = p.sockets
+		p.inputs = append(p.inputs, link.Input{Queue: q, Link: q.link, Checksums: seg.AllowUnfinished, FD: q.fd, Gauge: p.gauges[q.link], Lent: q.lent[:]})
 	}
 	clear(p.outlets)
 	for _, s := range p.senders {
@@ -113,6 +127,9 @@ func (p *port) Counters() []link.Counters {
 	counters := slices.Clone(p.past)
 	for _, s := range p.sockets {
 		s.count(&counters[s.link])
+	}
+	for _, q := range p.packetQueues {
+		q.count(&counters[q.link])
 	}
 	return counters
 }

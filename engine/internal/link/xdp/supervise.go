@@ -30,6 +30,7 @@ const (
 // Routes have their own, since binding a queue can take seconds.
 type supervisor struct {
 	routes, devices chan struct{}
+	bypasses        chan struct{}
 	stopping        chan struct{}
 	turn            chan struct{} // full while somebody works on the devices
 	retired         bool          // the devices are a successor's; guarded by turn
@@ -39,8 +40,8 @@ type supervisor struct {
 
 func newSupervisor() supervisor {
 	return supervisor{
-		routes: make(chan struct{}, 1), devices: make(chan struct{}, 1), stopping: make(chan struct{}),
-		turn: make(chan struct{}, 1), running: new(sync.WaitGroup),
+		routes: make(chan struct{}, 1), devices: make(chan struct{}, 1), bypasses: make(chan struct{}, 1),
+		stopping: make(chan struct{}), turn: make(chan struct{}, 1), running: new(sync.WaitGroup),
 	}
 }
 
@@ -57,6 +58,11 @@ func (s *supervisor) devicesChanged() { signal(s.devices) }
 func (s *supervisor) start(l *Layer) {
 	s.running.Go(func() { s.repeat(time.Minute, s.routes, l.followRoutes, l.followRoutes) })
 	s.running.Go(func() { s.repeat(checkEvery, s.devices, l.followDevicesAndRest, func() { s.inTurn(l.check) }) })
+	if l.mayBypass() {
+		s.running.Go(func() {
+			s.repeat(checkEvery, s.bypasses, func() { s.inTurn(l.reviewBypasses) }, func() { s.inTurn(l.ageBypasses) })
+		})
+	}
 }
 
 // hold keeps others from the devices until release, unless the layer is closing.
@@ -114,6 +120,7 @@ func (s *supervisor) stop() {
 // followRoutes passes on a change of the kernel's addresses, routes or neighbours.
 func (l *Layer) followRoutes() {
 	l.owner.Changed()
+	signal(l.supervisor.bypasses) // a link may have gone down
 	l.mu.Lock()
 	err, lost := l.steerListeners(), l.noteLosses(l.routes.Table())
 	l.mu.Unlock()

@@ -1,0 +1,116 @@
+//go:build linux
+
+package engine_test
+
+import (
+	"io"
+	"net/netip"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf/features"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/xdptcp/xdptcp/engine"
+	"github.com/xdptcp/xdptcp/engine/internal/link"
+	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
+	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
+)
+
+// Every test that takes in 16 MiB on a veth meets the bypass, however slow the machine is.
+func init() { link.AnyRateIsBulk.Store(true) }
+
+func bypassPair(t *testing.T, queues int) *lab.Pair {
+	t.Parallel()
+	pair := labtest.Pair(t, lab.Options{Queues: queues})
+	if features.HaveV4ISA() != nil {
+		t.Skip("needs Linux 6.6")
+	}
+	return pair
+}
+
+// total sums a counter or gauge.
+func total(t *testing.T, registry *prometheus.Registry, name string) (sum float64) {
+	families, err := registry.Gather()
+	noError(t, err)
+	for _, f := range families {
+		for _, m := range f.GetMetric() {
+			if f.GetName() == "xdptcp_"+name {
+				sum += m.GetCounter().GetValue() + m.GetGauge().GetValue()
+			}
+		}
+	}
+	return sum
+}
+
+func TestTakeoversMeetABypass(t *testing.T) {
+	pair, cpus := bypassPair(t, 2), twoCPUs(t)
+	backend, err := pair.Client.Listen("tcp", ":7")
+	noError(t, err)
+	t.Cleanup(func() { backend.Close() })
+	go echoAll(backend)
+	var registry *prometheus.Registry
+	next := func(cpus ...int) *engine.Engine {
+		r := &movingRelay{backends: map[uint16]netip.AddrPort{80: netip.AddrPortFrom(pair.Client.IPv4, 7)}}
+		cfg := r.config(cpus...)
+		registry = prometheus.NewRegistry()
+		cfg.Metrics = registry
+		e := enginetest.Open(t, pair.Server, cfg)
+		noError(t, r.start(e))
+		return e
+	}
+	e := next(cpus...)
+	tr := newTraffic(t)
+	for _, ip := range pair.Server.IPs() {
+		tr.add(pair.Client.DialContext, netip.AddrPortFrom(ip, 80).String())
+	}
+	for _, cpus := range [][]int{cpus[:1], cpus, cpus} {
+		before := total(t, registry, "large_receives_total")
+		enginetest.Eventually(t, "packets arrive whole", func() bool {
+			return total(t, registry, "xdp_bypassed") == 1 && total(t, registry, "large_receives_total") > before+20
+		})
+		old := e
+		e = next(cpus...)
+		wantTakenOver(t, old, os.Getpid())
+		if total(t, registry, "large_receives_total") < before+20 {
+			t.Error("the count has gone back")
+		}
+		tr.flows()
+	}
+	tr.stop()
+	if counters, err := pair.Server.TCPCounters(); err != nil || counters["InSegs"] > 0 || total(t, registry, "deaf") > 0 {
+		t.Errorf("the kernel got %d segments: %v", counters["InSegs"], err)
+	}
+}
+
+func TestStreamsAndTheKernelGoOnDuringABypass(t *testing.T) {
+	pair, registry := bypassPair(t, 1), prometheus.NewRegistry()
+	r := &rig{pair, enginetest.Open(t, pair.Server, engine.Config{Metrics: registry}), t}
+	ours, theirs := r.accepted()
+	go func() { _, _ = io.Copy(ours, ours) }()
+	enginetest.Eventually(t, "packets arrive whole", func() bool {
+		const size = 4 << 20
+		go func() { _, _ = io.Copy(theirs, enginetest.Stream(size)) }()
+		r.must(enginetest.CheckStream(io.LimitReader(theirs, size), size))
+		return total(t, registry, "large_receives_total") > 100
+	})
+
+	kernel, err := pair.Server.Listen("tcp", ":22")
+	r.must(err)
+	defer kernel.Close()
+	go echoAll(kernel)
+	passed := total(t, registry, "xdp_frames_total") - total(t, registry, "frames_received_total")
+	enginetest.VerifyEcho(t, r.kernelDial(22), 1<<20)
+	if total(t, registry, "xdp_frames_total")-total(t, registry, "frames_received_total") <= passed {
+		t.Error("the kernel's frames were not counted")
+	}
+
+	// The interface has no XDP program now, but it is not free.
+	err = pair.Server.Do(func() error { _, err := engine.Open(engine.Config{Interface: pair.Server.Interface}); return err })
+	if err == nil || !strings.Contains(err.Error(), "another") {
+		t.Errorf("a second engine opens with %v", err)
+	}
+	exchange(t, theirs, "still there", "still there")
+}
