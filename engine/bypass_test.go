@@ -85,15 +85,32 @@ func TestTakeoversMeetABypass(t *testing.T) {
 	}
 }
 
+// Each engine's program takes the offload from the other, which must notice its return.
+func TestEnginesAtBothEndsGetToLargePackets(t *testing.T) {
+	pair := bypassPair(t, 1)
+	near, far := prometheus.NewRegistry(), prometheus.NewRegistry()
+	r := &rig{pair, enginetest.Open(t, pair.Server, engine.Config{Metrics: near}), t}
+	accepted, dialled := r.between(enginetest.Open(t, pair.Client, engine.Config{Metrics: far}))
+	go func() { _, _ = io.Copy(accepted, accepted) }()
+	enginetest.Eventually(t, "packets arrive whole at both ends", func() bool {
+		r.echoOnce(dialled)
+		return total(t, near, "large_receives_total") > 10 && total(t, far, "large_receives_total") > 10
+	})
+}
+
+func (r *rig) echoOnce(c io.ReadWriter) {
+	const size = 4 << 20
+	go func() { _, _ = io.Copy(c, enginetest.Stream(size)) }()
+	r.must(enginetest.CheckStream(io.LimitReader(c, size), size))
+}
+
 func TestStreamsAndTheKernelGoOnDuringABypass(t *testing.T) {
 	pair, registry := bypassPair(t, 1), prometheus.NewRegistry()
 	r := &rig{pair, enginetest.Open(t, pair.Server, engine.Config{Metrics: registry}), t}
 	ours, theirs := r.accepted()
 	go func() { _, _ = io.Copy(ours, ours) }()
 	enginetest.Eventually(t, "packets arrive whole", func() bool {
-		const size = 4 << 20
-		go func() { _, _ = io.Copy(theirs, enginetest.Stream(size)) }()
-		r.must(enginetest.CheckStream(io.LimitReader(theirs, size), size))
+		r.echoOnce(theirs)
 		return total(t, registry, "large_receives_total") > 100
 	})
 

@@ -76,11 +76,11 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 	}
 	counters := &w.links[in.Link]
 	w.stack.Prefetch(w.frames[:n])
-	w.in.Link, w.unfinished = in.Link, 0
+	w.in.Link = in.Link
 	arrived, lent := 0, false
 	for i, frame := range w.frames[:n] {
 		if holds := in.Lend(i); holds != nil { // a relay passes on all of them together, as one run
-			w.arriveLent(frame, holds, in.Checksums, counters)
+			w.arriveLent(frame, holds, in, counters)
 			lent = true
 			continue
 		}
@@ -91,12 +91,9 @@ func (w *Worker) receiveBatch(in *link.Input) int {
 		if w.queued+len(frame) > queuedAtOnce {
 			w.transmit()
 		}
-		w.arrive(frame, in.Checksums, counters)
+		w.arrive(frame, in, counters)
 	}
 	in.Release()
-	if in.Gauge != nil {
-		in.Gauge.Add(w.now, w.unfinished)
-	}
 	counters.Batches[bits.Len(uint(n-1))]++
 	if lent {
 		w.drainRelays()
@@ -117,18 +114,18 @@ func (w *Worker) drainRelays() {
 	}
 }
 
-func (w *Worker) arriveLent(frame []byte, holds *tcb.Holds, checksums seg.Checksums, counters *metrics.Link) {
+func (w *Worker) arriveLent(frame []byte, holds *tcb.Holds, from *link.Input, counters *metrics.Link) {
 	if w.queued > 0 && w.queued+len(frame) > queuedAtOnce { // the handler copies
 		w.transmit()
 	}
 	w.stack.Lend(holds)
-	w.arrive(frame, checksums, counters)
+	w.arrive(frame, from, counters)
 	w.stack.Lend(nil)
 }
 
-func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics.Link) {
+func (w *Worker) arrive(frame []byte, from *link.Input, counters *metrics.Link) {
 	in := &w.in
-	why := seg.Parse(frame, in, checksums)
+	why := seg.Parse(frame, in, from.Checksums)
 	if w.taps != nil {
 		w.taps.received(frame, in, why)
 	}
@@ -138,7 +135,9 @@ func (w *Worker) arrive(frame []byte, checksums seg.Checksums, counters *metrics
 	}
 	if in.Unfinished {
 		counters.Unfinished++
-		w.unfinished += len(in.Payload)
+	}
+	if len(frame) >= link.LongFrame && from.Gauge != nil {
+		from.Gauge.Add(w.now, in)
 	}
 	if w.directory == nil {
 		w.stack.Input(w.now, in)

@@ -42,7 +42,6 @@ type Worker struct {
 	backlogUntil tcb.Time
 	frames       [rxBatch][]byte
 	in           seg.Segment
-	unfinished   int // the batch's text that came with such checksums
 	queued       int // by Conn.Send since the last transmit
 	taps         taps
 	tapOut       link.Tap // nil unless there are taps

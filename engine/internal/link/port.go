@@ -52,7 +52,7 @@ type Input struct {
 	Checksums seg.Checksums
 	FD        int // readable when the queue is; negative if the layer calls Wake
 
-	Gauge *Gauge       // if not nil, is told of text with unfinished checksums
+	Gauge *Gauge       // if not nil, is told of each segment that came in a long frame
 	Lent  []*tcb.Holds // by a frame's place in the batch; nil if no frame outlasts Release
 }
 

@@ -105,17 +105,6 @@ func netdevAttr(index int, kind uint16) nlattr.Value {
 	return askFamily("netdev", netdevCmdDevGet, nl.NewRtAttr(netdevAttrIfindex, nl.Uint32Attr(uint32(index)))).Get(kind)
 }
 
-func peerMTU(veth *netlink.LinkAttrs) int {
-	req := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_ACK)
-	peer := nl.NewIfInfomsg(unix.AF_UNSPEC)
-	peer.Index = int32(veth.ParentIndex)
-	req.AddData(peer)
-	if veth.NetNsID >= 0 {
-		req.AddData(nl.NewRtAttr(unix.IFLA_TARGET_NETNSID, nl.Uint32Attr(uint32(veth.NetNsID))))
-	}
-	return int(firstReply(req, unix.NETLINK_ROUTE, unix.SizeofIfInfomsg).Get(unix.IFLA_MTU).Word(0))
-}
-
 // request makes a request to a generic netlink family, or nil if there is none.
 // The library's GenlFamilyGet would send two bytes from beyond its own header.
 func request(name string, command uint8, flags int, attr *nl.RtAttr) *nl.NetlinkRequest {

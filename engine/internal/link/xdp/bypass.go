@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/xdptcp/xdptcp/bpf"
+	"github.com/xdptcp/xdptcp/seg"
 )
 
 const (
@@ -27,6 +28,7 @@ const (
 // sockets. Those stay once they are there, and get nothing while the program is attached.
 type bypass struct {
 	review chan<- struct{}
+	peer   seg.MAC // of the veth's other end, or zero
 
 	// What the workers have seen. Each is set about once a second at most.
 	bulk, merged, unfit atomic.Bool
@@ -40,7 +42,10 @@ type bypass struct {
 	notBefore      time.Time
 }
 
-func (d *device) mayBypass() bool { return d.Kind == "veth" && d.layer.cfg.Mode == bpf.Auto }
+// mayBypass is false under strict checksums, since a large packet's is never finished.
+func (d *device) mayBypass() bool {
+	return d.Kind == "veth" && d.layer.cfg.Mode == bpf.Auto && !d.layer.cfg.StrictChecksums
+}
 
 func (b *bypass) noteBulk() { b.tell(&b.bulk) }
 
@@ -93,7 +98,7 @@ func (d *device) reviewBypass(now time.Time) {
 		}
 	case b.unfit.Load():
 		d.abstain(now, longestAbstinence)
-	case !b.merged.Load() && now.Sub(b.began) >= trial: // the peer has no TSO, or sends by XDP itself
+	case !b.merged.Load() && now.Sub(b.began) >= trial: // the peer makes no large packets
 		d.abstain(now, min(max(4*b.abstinence, shortestAbstinence), longestAbstinence))
 	case now.Sub(b.bulkAt) >= bypassLingers:
 		d.abstain(now, 0)

@@ -145,6 +145,9 @@ func TestOnlyAVethInAutoModeIsBypassed(t *testing.T) {
 			t.Errorf("%v mode has the gauge %v", mode, d.inputs[0].Gauge)
 		}
 	}
+	if d := newDownloads(t, labtest.Pair(t, lab.Options{}), Config{StrictChecksums: true}); d.inputs[0].Gauge != nil {
+		t.Error("there is a gauge under strict checksums")
+	}
 	p := labtest.Pair(t, lab.Options{})
 	shell(t, p.Server, "ip link add link server0 name upper up type macvlan")
 	if d := newDownloads(t, p, Config{Interfaces: []string{"upper"}}); d.inputs[0].Gauge != nil {

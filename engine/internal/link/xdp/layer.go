@@ -144,7 +144,9 @@ func (l *Layer) findDevices() (nic.List, error) {
 			return nil, fmt.Errorf("more than %d interfaces: name the device that VLANs share in their place", maxInterfaces)
 		}
 		d := &device{layer: l, link: seg.Link(len(l.devices)), Device: found, driver: l.inventory.Driver(&found)}
-		d.bypass.review = l.supervisor.bypasses
+		if d.bypass.review = l.supervisor.bypasses; d.mayBypass() {
+			d.bypass.peer = l.inventory.PeerMAC(&found)
+		}
 		if master, ok := list.At(d.Master); ok && master.Kind != "vrf" {
 			d.above = master.Name
 			l.log.Warn("the interface is a member of another, which has the addresses and routes: serve that one instead",
@@ -211,7 +213,8 @@ func (l *Layer) follow() (err error) {
 	if l.routes, err = routing.Follow(l.namespace, cfg); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(l.devices, (*device).delegates) {
+	// A bond's members change, and a veth's offloads do when its peer bypasses XDP.
+	if slices.ContainsFunc(l.devices, func(d *device) bool { return d.delegates() || d.Kind == "veth" }) {
 		if l.supervisor.unwatch, err = l.inventory.Watch(l.supervisor.devicesChanged); err != nil {
 			return err
 		}

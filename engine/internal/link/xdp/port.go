@@ -42,7 +42,7 @@ func newPort(l *Layer, worker int) *port {
 	p.scratch, p.gauges = make([]byte, longest.maxFrame()), make([]*link.Gauge, len(l.devices))
 	for _, d := range l.devices {
 		if d.mayBypass() {
-			p.gauges[d.link] = &link.Gauge{Bulk: d.bypass.noteBulk}
+			p.gauges[d.link] = &link.Gauge{Peer: d.bypass.peer, Bulk: d.bypass.noteBulk}
 		}
 	}
 	return p
