@@ -18,8 +18,8 @@ const (
 	streamBuffer = 128 << 10
 	largeReply   = 128 << 10
 
-	// generic is xdptcp in the mode in which a veth's large packets arrive whole.
-	generic = "generic XDP"
+	// native is xdptcp with its XDP program attached throughout, as on any device but a veth.
+	native = "native XDP"
 
 	warmUp          = 200 * time.Millisecond
 	firstByteWithin = 10 * time.Second
@@ -30,12 +30,12 @@ func linuxScenarios() []scenario {
 	streams := func(service, program string, l load) []contender {
 		return []contender{
 			{"xdptcp", words("xdptcp", service), l},
-			{generic, words("xdptcp", service, "--xdp-mode", "generic"), l},
+			{native, words("xdptcp", service, "--xdp-mode", "native"), l},
 			{"net.Conn", words("library", program, "engine"), l},
 			{"Go on Linux", words("library", program, "kernel"), l},
 		}
 	}
-	overKernel := []ratio{{of: "xdptcp", over: words("Go on Linux")}, {of: generic, over: words("Go on Linux")}, {of: "net.Conn", over: words("Go on Linux")}}
+	overKernel := []ratio{{of: "xdptcp", over: words("Go on Linux")}, {of: native, over: words("Go on Linux")}, {of: "net.Conn", over: words("Go on Linux")}}
 	proxied, replies := linuxStream("-backend"), wrk("64")
 	return []scenario{
 		{"download", "One download to Linux", throughput, streams("--source", "source", linuxStream()), overKernel},
@@ -52,10 +52,10 @@ func linuxScenarios() []scenario {
 			"proxy-download", "One proxied download, Linux on both sides", throughput,
 			[]contender{
 				{"xdptcp", words("xdptcp-proxy"), proxied},
-				{generic, words("xdptcp-proxy", "--xdp-mode", "generic"), proxied},
+				{native, words("xdptcp-proxy", "--xdp-mode", "native"), proxied},
 				{"haproxy", words("haproxy"), proxied},
 			},
-			[]ratio{{of: "xdptcp", over: words("haproxy")}, {of: generic, over: words("haproxy")}},
+			[]ratio{{of: "xdptcp", over: words("haproxy")}, {of: native, over: words("haproxy")}},
 		},
 	}
 }

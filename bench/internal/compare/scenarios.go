@@ -85,10 +85,11 @@ func serverScenarios() []scenario {
 		"bulk", "Bulk transfer, the same kind at both ends", throughput,
 		[]contender{
 			{"xdptcp", words("xdptcp", "--source"), generate("stream", "--connections", "1")},
-			{"ceiling", words("ceiling", "full-size"), generate("rr", "--connections", "16")},
+			{native, words("xdptcp", "--source", "--xdp-mode", "native"), generate("stream", "--connections", "1", "--xdp-mode", "native")},
+			{"ceiling", words("ceiling", "full-size"), generate("rr", "--connections", "16", "--xdp-mode", "native")},
 			{"iperf3", words("iperf3"), iperf3Client},
 		},
-		[]ratio{{of: "xdptcp", over: words("ceiling")}, {of: "xdptcp", over: words("iperf3")}},
+		[]ratio{{of: native, over: words("ceiling")}, {of: "xdptcp", over: words("iperf3")}},
 	}, {
 		"latency", "Round trip, one connection, busy polling", roundTrip,
 		httpServers(generate("rr", "--connections", "1", "--busy-poll"), "--busy-poll"),
