@@ -145,3 +145,18 @@ func TestLoansMayFillOneRunThatCanLeaveAtOnce(t *testing.T) {
 		d.drain()
 	}
 }
+
+func TestRunOfLoansLeavesRoomInASmallMemory(t *testing.T) {
+	for _, memory := range []int{256 << 10, 1 << 20, 4 << 20} {
+		d := startIn(t, Established, fixture{with: scaleOK, shift: 7, config: Config{Limits: Limits{Memory: memory}}})
+		d.send("<WND=65535>")
+		d.s.lookup(d.h).cwnd = 1 << 20
+		text := streamOctets(1, maxRun+100)
+		n, err := d.s.SendStatic(d.h, text[:maxRun])
+		d.ok(err)
+		if _, err := d.s.SendAll(d.h, text[n:][:100]); err != nil {
+			t.Errorf("after a loan of %d octets in a memory of %d, a short reply fails: %v", n, memory, err)
+		}
+		d.drain()
+	}
+}

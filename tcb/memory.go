@@ -37,7 +37,7 @@ const (
 	// buffer thus grows with the path, and what waits in it stays fresh.
 	maxBacklog = 64 << 10
 
-	// Beyond longBacklog, which only SendAll reaches, data counts as waiting.
+	// Beyond longBacklog, which only SendAll and a run of loans reach, data counts as waiting.
 	longBacklog = 2 * maxBacklog
 
 	// proofTime is how long a reader must keep up to earn a larger buffer while memory
@@ -69,7 +69,8 @@ func (s *Stack) sendLimits(c *conn) (backlog, queue uint32) {
 func (s *Stack) sendRoom(c *conn, loan bool) uint32 {
 	backlog, queue := s.sendLimits(c)
 	if loan && !s.pool.reached(plentyBelow) {
-		backlog = max(backlog, min(maxRun, excess(min(c.sndWnd, c.cwnd), c.flight())))
+		run := uint32(min(maxRun, s.pool.mark(plentyBelow))) // a whole one could fill a small memory
+		backlog = max(backlog, min(run, excess(min(c.sndWnd, c.cwnd), c.flight())))
 	}
 	return min(excess(backlog, c.backlog()), excess(queue, c.sndQueue.len))
 }
