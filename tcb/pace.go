@@ -98,7 +98,7 @@ func (x *sender) spend(n uint32) {
 }
 
 // runLimit is the longest run that may go now. A quarter of the credit is more than a
-// quantum only at gigabits a second, and then takes a quarter of a millisecond.
+// quantum only at gigabits a second, or for a starved worker that has to catch up.
 func (p *pacer) runLimit(c *conn) uint32 {
 	credit := uint32(max(p.credit, 0))
 	return min(credit, max(p.quantum, credit/4, initialWindow(c.mss)))

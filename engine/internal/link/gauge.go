@@ -33,7 +33,7 @@ type Gauge struct {
 }
 
 // Add counts a segment if a kernel has left its checksum unfinished, or the other end has
-// sent it itself. What XDP redirects into the veth is neither, and needs our XDP program.
+// sent it itself. What XDP redirects from a NIC is neither, and needs our XDP program.
 func (g *Gauge) Add(now tcb.Time, in *seg.Segment) {
 	if !in.Unfinished && (in.SrcMAC != g.Peer || in.TTL != usualTTL) {
 		return

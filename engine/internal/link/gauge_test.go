@@ -27,7 +27,7 @@ func TestBulkIsAGigabitASecond(t *testing.T) {
 	}
 }
 
-func TestWhatXDPRedirectsIsNeverBulk(t *testing.T) {
+func TestWhatXDPRedirectsFromANICIsNotBulk(t *testing.T) {
 	peer, router := seg.MAC{2, 1}, seg.MAC{2, 2}
 	for name, c := range map[string]struct {
 		in   seg.Segment

@@ -18,7 +18,7 @@ const (
 	// bypassLingers is how long it outlasts the bulk.
 	bypassLingers = 10 * time.Second
 
-	// After a bypass that was of none, the next waits ever longer.
+	// After a bypass that was of none, or could not begin, the next waits ever longer.
 	shortestAbstinence, longestAbstinence = time.Second, time.Hour
 )
 
@@ -34,8 +34,8 @@ type bypass struct {
 	bulk, merged, unfit atomic.Bool
 
 	// The supervisor's.
+	filter         int            // its descriptor, once the tc program is attached
 	queues         []*packetQueue // by worker
-	unavailable    bool
 	active, warned bool
 	began, bulkAt  time.Time
 	abstinence     time.Duration
@@ -93,19 +93,19 @@ func (d *device) reviewBypass(now time.Time) {
 	switch {
 	case d.isGone():
 	case !b.active:
-		if bulk && !b.unavailable && now.After(b.notBefore) && d.layer.offers.Load() == 0 {
-			d.beginBypass()
+		if bulk && now.After(b.notBefore) && d.layer.offers.Load() == 0 {
+			d.beginBypass(now)
 		}
 	case b.unfit.Load():
 		d.abstain(now, longestAbstinence)
 	case !b.merged.Load() && now.Sub(b.began) >= trial: // the peer makes no large packets
-		d.abstain(now, min(max(4*b.abstinence, shortestAbstinence), longestAbstinence))
+		d.abstain(now, b.longerAbstinence())
 	case now.Sub(b.bulkAt) >= bypassLingers:
 		d.abstain(now, 0)
 	}
 }
 
-func (d *device) beginBypass() {
+func (d *device) beginBypass(now time.Time) {
 	b, l := &d.bypass, d.layer
 	var err error
 	first := b.queues == nil
@@ -119,8 +119,10 @@ func (d *device) beginBypass() {
 		err = d.program.Detach()
 	}
 	if err != nil {
-		b.unavailable = true
-		l.log.Info("bulk goes on arriving through XDP, which is slower on a veth", "interface", d.Name, "reason", err)
+		if b.abstinence == 0 {
+			l.log.Info("bulk goes on arriving through XDP, which is slower on a veth", "interface", d.Name, "reason", err)
+		}
+		d.abstain(now, b.longerAbstinence())
 		return
 	}
 	b.active, b.began = true, time.Now()
@@ -130,13 +132,15 @@ func (d *device) beginBypass() {
 	}
 }
 
-func (d *device) openPacketQueues() error {
-	l := d.layer
-	filter, err := d.program.AttachTC(d.Index)
+func (d *device) openPacketQueues() (err error) {
+	b, l := &d.bypass, d.layer
+	if b.filter <= 0 {
+		b.filter, err = d.program.AttachTC(d.Index)
+	}
 	var queues []*packetQueue
 	for worker := 0; worker < len(l.cpus) && err == nil; worker++ {
-		q := &packetQueue{link: d.link, worker: worker, bypass: &d.bypass, maxFrame: d.MTU + linkOverhead}
-		if err = q.open(d.Index, filter); err == nil {
+		q := &packetQueue{link: d.link, worker: worker, bypass: b, maxFrame: d.MTU + linkOverhead}
+		if err = q.open(d.Index, b.filter); err == nil {
 			queues = append(queues, q)
 		}
 	}
@@ -147,10 +151,14 @@ func (d *device) openPacketQueues() error {
 		closeAll(queues)
 		return err
 	}
-	d.bypass.queues = queues
+	b.queues = queues
 	l.publishPlan()
 	l.owner.Changed()
 	return nil
+}
+
+func (b *bypass) longerAbstinence() time.Duration {
+	return min(max(4*b.abstinence, shortestAbstinence), longestAbstinence)
 }
 
 // abstain ends the bypass for some time.

@@ -195,6 +195,19 @@ func TestBypassThatBringsNothingIsTriedEverLessOften(t *testing.T) {
 	}
 }
 
+func TestBypassThatCannotBeginIsTriedAgain(t *testing.T) {
+	t.Parallel()
+	e := newEchoes(t, labtest.Pair(t, lab.Options{}))
+	var filter int
+	must(t, e.Do(func() (err error) { filter, err = e.device.program.AttachTC(e.device.Index); return err }))
+	e.bypass.filter = 1 << 30 // which no socket accepts
+	e.review(0, true, false)
+	e.wantEcho(false)
+	e.bypass.filter = filter
+	e.review(time.Minute, true, true)
+	e.wantEcho(true)
+}
+
 func TestBigTCPEndsTheBypass(t *testing.T) {
 	t.Parallel()
 	p := labtest.Pair(t, lab.Options{})
