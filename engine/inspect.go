@@ -44,7 +44,7 @@ type inspectedEngine struct {
 // Status implements [control.Engine].
 func (e inspectedEngine) Status() control.Status {
 	i := e.layer.Interfaces()[e.on]
-	s := control.Status{XDPMode: i.XDPMode, ZeroCopy: i.ZeroCopy, WhyCopy: i.WhyCopy, Members: i.Members, Queues: i.Queues, Up: i.Up}
+	s := control.Status{XDPMode: i.XDPMode, Bypassed: i.Bypassed, ZeroCopy: i.ZeroCopy, WhyCopy: i.WhyCopy, Members: i.Members, Queues: i.Queues, Up: i.Up}
 	if err := e.Ready(); err != nil {
 		s.Problem = err.Error()
 	}
@@ -55,7 +55,7 @@ func (e inspectedEngine) Status() control.Status {
 func (e inspectedEngine) Overview() *control.Overview {
 	o := &control.Overview{Started: e.started, Workers: len(e.workers), Problem: e.Status().Problem}
 	for _, i := range e.layer.Interfaces() {
-		o.Interfaces = append(o.Interfaces, control.Interface{Name: i.Name, Up: i.Up, XDPMode: i.XDPMode, ZeroCopy: i.ZeroCopy, Queues: i.Queues})
+		o.Interfaces = append(o.Interfaces, control.Interface{Name: i.Name, Up: i.Up, XDPMode: i.XDPMode, Bypassed: i.Bypassed, ZeroCopy: i.ZeroCopy, Queues: i.Queues})
 	}
 	var s Stats
 	for n, w := range e.snapshots() {

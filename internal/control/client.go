@@ -44,7 +44,7 @@ func Dial(name string) (*Client, error) {
 			continue
 		}
 		peer, err := peerOf(c)
-		if err == nil && (isRootOrUs(peer) || holdsXDP(peer, iface.Index)) {
+		if err == nil && (isRootOrUs(peer) || steers(peer, iface.Index)) {
 			return &Client{PID: int(peer.Pid), conn: c, in: gob.NewDecoder(c), patience: answerWithin}, nil
 		}
 		if c.Close(); err == nil {

@@ -11,8 +11,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
+	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 	"github.com/xdptcp/xdptcp/seg"
@@ -128,8 +130,25 @@ func TestSquatterIsNeitherBelievedNorInTheWay(t *testing.T) {
 	c, err := dial(t, ns)
 	must(t, err)
 	must(t, c.Conns(Filter{}, func(*Conn) error { return nil }))
-	if holdsXDP(&unix.Ucred{Pid: int32(os.Getpid())}, loopback) {
+	if steers(&unix.Ucred{Pid: int32(os.Getpid())}, loopback) {
 		t.Error("a process without a link passes for an engine")
+	}
+}
+
+// An engine that bypasses XDP has no XDP link.
+func TestATCLinkAlsoShowsAnEngine(t *testing.T) {
+	ns := labtest.Namespace(t)
+	program, err := bpf.Load(bpf.Config{})
+	must(t, err)
+	defer program.Close()
+	if err := ns.Do(func() error { _, err := program.AttachTC(loopback); return err }); err != nil {
+		if features.HaveV4ISA() != nil {
+			t.Skip("needs Linux 6.6")
+		}
+		t.Fatal(err)
+	}
+	if self := (&unix.Ucred{Pid: int32(os.Getpid())}); !steers(self, loopback) || steers(self, loopback+10) {
+		t.Error("the link does not show the engine of just its own interface")
 	}
 }
 

@@ -24,6 +24,7 @@ type Interface struct {
 	Name     string `json:"name"`
 	Up       bool   `json:"up"`
 	XDPMode  string `json:"xdp_mode"`
+	Bypassed bool   `json:"-"`
 	ZeroCopy bool   `json:"zero_copy"`
 	Queues   int    `json:"queues"`
 }

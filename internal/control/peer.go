@@ -4,15 +4,16 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 )
 
 func isRootOrUs(peer *credentials) bool { return peer.Uid == 0 || int(peer.Uid) == os.Geteuid() }
 
-// holdsXDP reports whether the peer has the interface's XDP link, which takes
-// privileges to make. That is how root tells an engine that runs as a service's
-// user from any user who listens on a name like an engine's.
-func holdsXDP(peer *credentials, ifindex int) bool {
+// steers reports whether the peer has the interface's XDP link, or the tc link that stands
+// in for it, which take privileges to make. That is how root tells an engine that runs as a
+// service's user from any user who listens on a name like an engine's.
+func steers(peer *credentials, ifindex int) bool {
 	proc := fmt.Sprintf("/proc/%d/", peer.Pid)
 	// The process that listened may be gone, and its number another user's.
 	status, _ := os.ReadFile(proc + "status")
@@ -27,7 +28,8 @@ func holdsXDP(peer *credentials, ifindex int) bool {
 			continue
 		}
 		info, _ := os.ReadFile(proc + "fdinfo/" + filepath.Base(fd))
-		if strings.Contains(string(info), "\nlink_type:\txdp\n") && strings.Contains(string(info), fmt.Sprintf("\nifindex:\t%d\n", ifindex)) {
+		has := func(name, value string) bool { return strings.Contains(string(info), "\n"+name+":\t"+value+"\n") }
+		if (has("link_type", "xdp") || has("link_type", "tcx")) && has("ifindex", strconv.Itoa(ifindex)) {
 			return true
 		}
 	}

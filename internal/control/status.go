@@ -14,6 +14,7 @@ const statusWithin = 5 * time.Second
 // Status is how an engine is doing on one of its interfaces.
 type Status struct {
 	XDPMode         string
+	Bypassed        bool // a tc program steers in its place now
 	ZeroCopy        bool
 	WhyCopy         string
 	Members         []string // the devices that are served in its place

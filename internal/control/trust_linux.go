@@ -47,7 +47,7 @@ func DialEngine(prefix string, ifindex int) (c *net.UnixConn, pid int, err error
 		if err != nil {
 			continue
 		}
-		if peer, err := peerOf(c); err == nil && (isRootOrUs(peer) || holdsXDP(peer, ifindex)) {
+		if peer, err := peerOf(c); err == nil && (isRootOrUs(peer) || steers(peer, ifindex)) {
 			return c, int(peer.Pid), nil
 		}
 		c.Close()

@@ -83,5 +83,8 @@ func (e *running) check() Finding {
 	case !e.status.Up:
 		return found(Warn, "%s and is ready, but only through its other interfaces", runs).fix("check this one's cable")
 	}
+	if e.status.Bypassed {
+		return found(OK, "%s and is ready; it bypasses XDP while bulk arrives", runs)
+	}
 	return found(OK, "%s and is ready", runs)
 }

@@ -48,7 +48,11 @@ func (r *Report) writeProcess(w io.Writer) {
 		if i.ZeroCopy {
 			copying = "zero-copy"
 		}
-		line("Interface", "%s, %s, %s XDP, %s, %s", i.Name, link, i.XDPMode, copying, plural(i.Queues, "queue"))
+		mode := i.XDPMode + " XDP"
+		if i.Bypassed {
+			mode += " (bypassed while bulk arrives)"
+		}
+		line("Interface", "%s, %s, %s, %s, %s", i.Name, link, mode, copying, plural(i.Queues, "queue"))
 	}
 	if r.Proxy == nil {
 		line("Listeners", "%s", cmp.Or(few(e.Listeners), "none"))
