@@ -85,6 +85,27 @@ func TestTakeoversMeetABypass(t *testing.T) {
 	}
 }
 
+func TestFlowsKeepTheirWorkersInABypass(t *testing.T) {
+	pair, registry := bypassPair(t, 2), prometheus.NewRegistry()
+	r := &rig{pair, enginetest.Open(t, pair.Server, engine.Config{CPUs: twoCPUs(t), Metrics: registry}), t}
+	_, err := r.Serve("tcp", ":7", enginetest.Echo)
+	r.must(err)
+	var conns []io.ReadWriter
+	for range 12 { // the peer's kernel chooses their queues
+		conns = append(conns, r.kernelDial(7))
+	}
+	enginetest.Eventually(t, "packets arrive whole", func() bool {
+		r.echoOnce(conns[0])
+		return total(t, registry, "large_receives_total") > 0
+	})
+	for _, c := range conns {
+		r.echoOnce(c)
+	}
+	if n := total(t, registry, "hand_overs_total"); n > 0 {
+		t.Errorf("%v frames went to the wrong worker", n)
+	}
+}
+
 // Each engine's program takes the offload from the other, which must notice its return.
 func TestEnginesAtBothEndsGetToLargePackets(t *testing.T) {
 	pair := bypassPair(t, 1)

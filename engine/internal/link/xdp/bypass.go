@@ -145,7 +145,7 @@ func (d *device) openPacketQueues() (err error) {
 		}
 	}
 	if err == nil {
-		err = fanOut(queues)
+		err = fanOut(queues, d.census().queues)
 	}
 	if err != nil {
 		closeAll(queues)

@@ -89,25 +89,6 @@ func (q *packetQueue) open(index, filter int) (err error) {
 	return nil
 }
 
-// fanOut divides the packets among queues as the device's own queues are divided
-// among the workers.
-func fanOut(queues []*packetQueue) error {
-	const how = (unix.PACKET_FANOUT_QM | unix.PACKET_FANOUT_FLAG_IGNORE_OUTGOING) << 16
-	if len(queues) == 1 {
-		return nil
-	}
-	err := unix.SetsockoptInt(queues[0].fd, unix.SOL_PACKET, unix.PACKET_FANOUT, how|unix.PACKET_FANOUT_FLAG_UNIQUEID<<16)
-	group, groupErr := unix.GetsockoptInt(queues[0].fd, unix.SOL_PACKET, unix.PACKET_FANOUT)
-	err = cmp.Or(err, groupErr)
-	for _, q := range queues[1:] {
-		err = cmp.Or(err, unix.SetsockoptInt(q.fd, unix.SOL_PACKET, unix.PACKET_FANOUT, how|group&0xffff))
-	}
-	if err != nil {
-		return fmt.Errorf("divide packets among the workers: %w", err)
-	}
-	return nil
-}
-
 func (q *packetQueue) Close() {
 	if q.ring != nil {
 		_ = unix.Munmap(q.ring) // it is a whole mapping

@@ -251,7 +251,7 @@ func (d *device) noteChanges(before census) {
 	case !d.layer.started || d.isGone():
 	case d.delegates() && (!slices.Equal(now.members, before.members) || !slices.Equal(now.active, before.active)):
 		d.layer.log.Info("members have changed", "interface", d.Name, "members", now.members, "active", now.active)
-	case now.queues != before.queues:
+	case now.queues > before.queues:
 		d.layer.log.Info("queues were added", "interface", d.Name, "queues", now.queues)
 	}
 }
