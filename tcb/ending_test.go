@@ -183,3 +183,16 @@ func TestApplicationFollowsTheDelivery(t *testing.T) {
 	d.send("<ACK=2002>")
 	d.noEvent("once only")
 }
+
+// A connection that had ended and had no event left could not be saved.
+func TestAbortOnOpeningEndsWithTheSegment(t *testing.T) {
+	d := startIn(t, SynReceived, fixture{})
+	d.onEvent = func(e Event) {
+		if e == EventEstablished {
+			d.ok(d.s.Abort(d.h))
+		}
+	}
+	d.arrive("<SEQ=1><ACK=1><DATA=20>")
+	wantEqual(t, "connections before the next turn", d.s.Stats().Used.Connections, 0)
+	d.drain()
+}

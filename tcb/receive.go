@@ -68,6 +68,7 @@ func (s *Stack) processText(c *conn, in *seg.Segment) {
 	}
 	switch {
 	case c.state.ended():
+		c.raise(eventReadable) // signal has taken the one that would end it
 	case seq != c.rcvNxt:
 		s.holdOutOfOrder(c, seq, text, fin)
 	default:
