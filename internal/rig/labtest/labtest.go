@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"testing"
 
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
@@ -22,6 +23,22 @@ func Need(t testing.TB, programs ...string) {
 		if _, err := exec.LookPath(program); err != nil {
 			unmet(t, "needs "+program+"; install it")
 		}
+	}
+}
+
+// HasLinux reports whether the kernel is of that version or later.
+func HasLinux(major, minor int) bool {
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
+	version := make([]int, 2)
+	_, _ = fmt.Sscanf(string(release), "%d.%d", &version[0], &version[1]) // what is not Linux has none
+	return slices.Compare(version, []int{major, minor}) >= 0
+}
+
+// NeedLinux skips a test of what an older kernel lacks, also in CI.
+func NeedLinux(t testing.TB, major, minor int) {
+	t.Helper()
+	if !HasLinux(major, minor) {
+		t.Skipf("needs Linux %d.%d", major, minor)
 	}
 }
 

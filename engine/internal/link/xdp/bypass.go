@@ -12,13 +12,15 @@ import (
 )
 
 const (
-	// trial is how soon a merged packet must show that the bypass is of use.
-	trial = 100 * time.Millisecond
+	// trial is how soon a merged packet must show that the bypass is of use. An engine at the
+	// other end may take a while to notice. If next to nothing arrives, the bypass may be why.
+	trial, silentTrial = time.Second, 100 * time.Millisecond
+	fewFrames          = 64
 
 	// bypassLingers is how long it outlasts the bulk.
 	bypassLingers = 10 * time.Second
 
-	// After a bypass that was of none, or could not begin, the next waits ever longer.
+	// After a bypass that was of no use, or could not begin, the next waits ever longer.
 	shortestAbstinence, longestAbstinence = time.Second, time.Hour
 )
 
@@ -38,6 +40,7 @@ type bypass struct {
 	queues         []*packetQueue // by worker
 	active, warned bool
 	began, bulkAt  time.Time
+	arrivedBefore  uint64
 	abstinence     time.Duration
 	notBefore      time.Time
 }
@@ -98,11 +101,23 @@ func (d *device) reviewBypass(now time.Time) {
 		}
 	case b.unfit.Load():
 		d.abstain(now, longestAbstinence)
-	case !b.merged.Load() && now.Sub(b.began) >= trial: // the peer makes no large packets
+	case !b.merged.Load() && b.hasHadItsTrial(now):
 		d.abstain(now, b.longerAbstinence())
 	case now.Sub(b.bulkAt) >= bypassLingers:
 		d.abstain(now, 0)
 	}
+}
+
+func (b *bypass) hasHadItsTrial(now time.Time) bool {
+	return now.Sub(b.began) >= trial || now.Sub(b.began) >= silentTrial && b.arrived()-b.arrivedBefore < fewFrames
+}
+
+func (b *bypass) arrived() (sum uint64) {
+	for _, q := range b.queues {
+		arrived, _ := q.readTotals()
+		sum += arrived
+	}
+	return sum
 }
 
 func (d *device) beginBypass(now time.Time) {
@@ -116,6 +131,7 @@ func (d *device) beginBypass(now time.Time) {
 		b.merged.Store(false)
 		b.unfit.Store(false)
 		b.follow(true)
+		b.arrivedBefore = b.arrived()
 		err = d.program.Detach()
 	}
 	if err != nil {
@@ -126,7 +142,7 @@ func (d *device) beginBypass(now time.Time) {
 		return
 	}
 	b.active, b.began = true, time.Now()
-	time.AfterFunc(trial, func() { signal(b.review) })
+	time.AfterFunc(silentTrial, func() { signal(b.review) })
 	if first {
 		l.log.Info("while bulk arrives, a tc program steers in place of XDP, so that large packets stay whole", "interface", d.Name)
 	}

@@ -39,9 +39,7 @@ func (e *echoes) Notify(h tcb.Handle, _ tcb.Tag, event tcb.Event, _ error) {
 }
 
 func newEchoes(t *testing.T, p *lab.Pair) *echoes {
-	if !hasMultiBuffer() { // which came with the tc hook's links
-		t.Skip("needs Linux 6.6")
-	}
+	labtest.NeedLinux(t, 6, 6)
 	e := &echoes{downloads: newDownloads(t, p, Config{})}
 	e.device, e.bypass, e.stack = e.devices[0], &e.devices[0].bypass, tcb.New(0, e, e.ports[0], tcb.Config{})
 	e.owner.Changed = func() { e.inputs = e.ports[0].Refresh() }
@@ -186,6 +184,9 @@ func TestBypassThatBringsNothingIsTriedEverLessOften(t *testing.T) {
 	for _, abstinence := range []time.Duration{time.Second, 4 * time.Second, 16 * time.Second} {
 		e.review(at, true, true)
 		e.wantEcho(false)
+		if e.bypass.hasHadItsTrial(e.bypass.began.Add(trial / 2)) {
+			t.Error("the trial is cut short although frames arrive")
+		}
 		e.review(at+trial, true, false)
 		wantAt := time.Until(e.bypass.notBefore)
 		if e.review(wantAt-time.Second/2, true, false); e.bypass.abstinence != abstinence {
@@ -193,6 +194,13 @@ func TestBypassThatBringsNothingIsTriedEverLessOften(t *testing.T) {
 		}
 		at = wantAt + time.Millisecond
 	}
+}
+
+func TestBypassInWhichNothingArrivesEndsAtOnce(t *testing.T) {
+	t.Parallel()
+	e := newEchoes(t, labtest.Pair(t, lab.Options{}))
+	e.review(0, true, true)
+	e.review(silentTrial, true, false)
 }
 
 func TestBypassThatCannotBeginIsTriedAgain(t *testing.T) {

@@ -107,11 +107,7 @@ func (d *device) arrived() uint64 {
 			sum += s.Progress().Arrived
 		}
 	}
-	for _, q := range d.bypass.queues {
-		arrived, _ := q.readTotals()
-		sum += arrived
-	}
-	return sum
+	return sum + d.bypass.arrived()
 }
 
 func (d *device) explainDeafness(unbound bool) error {
