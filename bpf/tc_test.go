@@ -8,22 +8,14 @@ import (
 	"testing"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
+	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
 
-// hasTCX asks for another feature of Linux 6.6, which needs no device to probe.
-func hasTCX() bool { return features.HaveV4ISA() == nil }
-
-func needTCX(t *testing.T) {
-	t.Helper()
-	if needRoot(t); !hasTCX() {
-		t.Skip("SKIPPED: this test needs Linux 6.6")
-	}
-}
+func hasTCX() bool { return labtest.HasLinux(6, 6) }
 
 func tcPrograms(t *testing.T, h *lab.Host) (n int) {
 	t.Helper()
@@ -40,7 +32,7 @@ func tcPrograms(t *testing.T, h *lab.Host) (n int) {
 }
 
 func TestTCSteersAsXDPDoes(t *testing.T) {
-	needTCX(t)
+	labtest.NeedLinux(t, 6, 6)
 	const drop, next, everything = 2, 1<<32 - 1, 1<<32 - 1
 	p := steering(t, steerProgXdptcp)
 	tc, err := loadTC(&p.maps)
@@ -75,7 +67,7 @@ func TestTCSteersAsXDPDoes(t *testing.T) {
 }
 
 func TestTCKeepsFramesFromTheKernelWhileXDPIsDetached(t *testing.T) {
-	needTCX(t)
+	labtest.NeedLinux(t, 6, 6)
 	pair := newPair(t, lab.Options{})
 	server, p := pair.Server, loaded(t, Config{}, steerProgXdptcp)
 	attachTC := func() error {

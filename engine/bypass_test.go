@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cilium/ebpf/features"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/xdptcp/xdptcp/engine"
@@ -24,11 +23,8 @@ func init() { link.AnyRateIsBulk.Store(true) }
 
 func bypassPair(t *testing.T, queues int) *lab.Pair {
 	t.Parallel()
-	pair := labtest.Pair(t, lab.Options{Queues: queues})
-	if features.HaveV4ISA() != nil {
-		t.Skip("needs Linux 6.6")
-	}
-	return pair
+	labtest.NeedLinux(t, 6, 6)
+	return labtest.Pair(t, lab.Options{Queues: queues})
 }
 
 // total sums a counter or gauge.

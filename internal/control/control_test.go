@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/bpf"
@@ -137,16 +136,12 @@ func TestSquatterIsNeitherBelievedNorInTheWay(t *testing.T) {
 
 // An engine that bypasses XDP has no XDP link.
 func TestATCLinkAlsoShowsAnEngine(t *testing.T) {
+	labtest.NeedLinux(t, 6, 6)
 	ns := labtest.Namespace(t)
 	program, err := bpf.Load(bpf.Config{})
 	must(t, err)
 	defer program.Close()
-	if err := ns.Do(func() error { _, err := program.AttachTC(loopback); return err }); err != nil {
-		if features.HaveV4ISA() != nil {
-			t.Skip("needs Linux 6.6")
-		}
-		t.Fatal(err)
-	}
+	must(t, ns.Do(func() error { _, err := program.AttachTC(loopback); return err }))
 	if self := (&unix.Ucred{Pid: int32(os.Getpid())}); !steers(self, loopback) || steers(self, loopback+10) {
 		t.Error("the link does not show the engine of just its own interface")
 	}

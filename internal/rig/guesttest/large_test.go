@@ -3,6 +3,7 @@ package guesttest
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
@@ -32,6 +33,10 @@ func TestLargeSendsInCopyMode(t *testing.T) {
 			}
 		}
 		if server.metrics().want(0, "large_sends_refused_total"); offloads {
+			run(t, n.server, "ip link set nic0 gso_max_size 9000") // so that a run takes several packets
+			time.Sleep(2 * time.Second)                            // for the supervisor to see it
+			verifyEcho(t, plain, size)
+			server.metrics().want(0, "large_sends_refused_total")
 			run(t, n.server, "ethtool -K nic0 tso off")
 			verifyEcho(t, plain, size)
 		} else {

@@ -2,7 +2,6 @@ package hosttest
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -12,7 +11,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sys/unix"
 
 	"github.com/xdptcp/xdptcp/engine"
 	"github.com/xdptcp/xdptcp/internal/host"
@@ -57,15 +55,6 @@ func cpus(t testing.TB, n int) []int {
 		t.Skipf("needs %d CPUs", n)
 	}
 	return allowed[:n]
-}
-
-func kernelAtLeast(t testing.TB, major, minor int) bool {
-	var name unix.Utsname
-	must(t, unix.Uname(&name))
-	version := make([]int, 2)
-	_, err := fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &version[0], &version[1])
-	must(t, err)
-	return slices.Compare(version, []int{major, minor}) >= 0
 }
 
 func liveHeap() int64 {

@@ -58,7 +58,7 @@ func TestJumboFrames(t *testing.T) {
 	t.Parallel()
 	for _, mtu := range []int{3000, 3700, 9000} {
 		pair := labtest.Pair(t, lab.Options{Queues: 2, MTU: mtu})
-		if mtu > 3000 && !kernelAtLeast(t, 6, 6) {
+		if mtu > 3000 && !labtest.HasLinux(6, 6) {
 			err := pair.Server.Do(func() error {
 				_, err := engine.Open(engine.Config{Interface: pair.Server.Interface, XDPMode: engine.XDPNative})
 				return err

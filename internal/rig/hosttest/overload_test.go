@@ -166,7 +166,7 @@ func TestAFillingRingIsEmptiedFasterThanItIsAnswered(t *testing.T) {
 	n.reach(steered+requests, "xdp_frames_total", "steered_tcp")
 	release()
 	n.reach(4*requests, "stream_sent_bytes_total")
-	if turns := n.metric("tx_kicks_total") - kicks; turns > 15 && kernelAtLeast(t, 6, 17) { // when a turn became one kick
+	if turns := n.metric("tx_kicks_total") - kicks; turns > 15 && labtest.HasLinux(6, 17) { // when a turn became one kick
 		t.Errorf("%d requests took %d turns", requests, turns)
 	}
 }

@@ -163,7 +163,7 @@ func TestCapabilities(t *testing.T) {
 		unix.CAP_NET_RAW: "CAP_NET_RAW", unix.CAP_NET_ADMIN: "CAP_NET_ADMIN", unix.CAP_BPF: "CAP_BPF",
 		unix.CAP_NET_BIND_SERVICE: "CAP_NET_BIND_SERVICE", // echoPort is below 1024
 	}
-	if !kernelAtLeast(t, 5, 18) {
+	if !labtest.HasLinux(5, 18) {
 		names[unix.CAP_PERFMON] = "CAP_PERFMON"
 	}
 	allBut := func(p *lab.Process, missing string) *lab.Process {

@@ -254,6 +254,11 @@ func TestSlowDeviceLosesNothingAndKeepsOrder(t *testing.T) {
 	// With room for one packet, most runs must wait.
 	must(t, unix.SetsockoptInt(s.large.fd, unix.SOL_SOCKET, unix.SO_SNDBUF, 1))
 	d.want(true, false)
+	// Without a tap a run's packets share a call, of which the socket takes only the start.
+	shell(t, p.Server, "ip link set upper gso_max_size 9000")
+	d.publishFacts()
+	d.tap = nil
+	d.want(true, false)
 }
 
 // Not parallel, since it counts the allocations of the whole process.
