@@ -23,12 +23,12 @@ func (s *Stack) readable(h Handle) (*conn, error) {
 // Send is SEND (RFC 9293 §3.10.2). It queues as much of data as there is room
 // for and returns how much that was. If it was not all, [EventWritable] follows.
 // Once the connection has failed it returns why, even while there is data to read.
-func (s *Stack) Send(h Handle, data []byte) (int, error) { return s.send(h, loan{text: data}, asCopy) }
+func (s *Stack) Send(h Handle, data []byte) (int, error) { return s.send(h, data, asCopy) }
 
 // SendStatic is Send for data that will never change, which the stack may therefore
 // keep in place of a copy. It counts against the limits as a copy would.
 func (s *Stack) SendStatic(h Handle, data []byte) (int, error) {
-	return s.send(h, loan{text: data}, asLoan)
+	return s.send(h, data, asStatic)
 }
 
 // keeping is how send holds its data.
@@ -36,12 +36,13 @@ type keeping uint8
 
 const (
 	asCopy keeping = iota
-	asLoan
+	asStatic
+	asLent     // part of Stack.offered
 	amongLoans // as a copy, which must not hold up the loans that may follow
 )
 
-func (s *Stack) send(h Handle, l loan, how keeping) (int, error) {
-	c, data := s.lookup(h), l.text
+func (s *Stack) send(h Handle, data []byte, how keeping) (int, error) {
+	c := s.lookup(h)
 	switch {
 	case c == nil:
 		return 0, ErrNoConnection
@@ -63,9 +64,12 @@ func (s *Stack) send(h Handle, l loan, how keeping) (int, error) {
 		room = min(room, int(s.sendRoom(c, how != asCopy)))
 	}
 	var n int
-	if how == asLoan {
-		n = s.pool.borrow(&c.sndQueue, data[:room], l.holds)
-	} else {
+	switch how {
+	case asStatic:
+		n = s.pool.borrow(&c.sndQueue, data[:room], nil)
+	case asLent:
+		n = s.pool.borrow(&c.sndQueue, data[:room], s.offered.holds)
+	default:
 		n = s.pool.append(&c.sndQueue, data[:room])
 	}
 	if n < len(data) {

@@ -61,9 +61,9 @@ func (s *Stack) Lend(holds *Holds) { s.lent = holds }
 // it in place of a copy. Other data is copied.
 func (s *Stack) Forward(h Handle, data []byte) (int, error) {
 	if o := &s.offered; o.holds != nil && 0 < len(data) && len(data) <= len(o.text) && &data[0] == &o.text[len(o.text)-len(data)] {
-		return s.send(h, loan{data, o.holds}, asLoan)
+		return s.send(h, data, asLent)
 	}
-	return s.send(h, loan{text: data}, amongLoans)
+	return s.send(h, data, amongLoans)
 }
 
 // deliverLoan is deliver for text that Forward need not copy.
