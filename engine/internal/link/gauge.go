@@ -8,10 +8,11 @@ import (
 	"github.com/xdptcp/xdptcp/tcb"
 )
 
-// Bulk is so much text in so little time, which is a gigabit a second.
+// Bulk is so much text in so little time, which is 250 Mbit/s. A busy machine gets
+// little more than twice that through XDP.
 const (
 	bulkBytes  = 16 << 20
-	bulkWithin = 134 * time.Millisecond
+	bulkWithin = 536 * time.Millisecond
 )
 
 // AnyRateIsBulk is for tests, which cannot count on a speed.

@@ -10,12 +10,12 @@ import (
 
 var payload = make([]byte, bulkBytes)
 
-func TestBulkIsAGigabitASecond(t *testing.T) {
+func TestBulkIsALastingRate(t *testing.T) {
 	for _, c := range []struct {
 		megabits int
 		lasts    time.Duration
 		bulk     bool
-	}{{900, time.Minute, false}, {1100, 300 * time.Millisecond, true}, {10000, 10 * time.Millisecond, false}, {10000, 20 * time.Millisecond, true}} {
+	}{{230, time.Minute, false}, {270, time.Second, true}, {10000, 10 * time.Millisecond, false}, {10000, 20 * time.Millisecond, true}} {
 		bulk := false
 		g := Gauge{Bulk: func() { bulk = true }}
 		for at := time.Hour; at < time.Hour+c.lasts; at += time.Millisecond {
