@@ -193,6 +193,19 @@ func (r *relays) kernelResets() (n string) {
 	return n
 }
 
+// countResetsOnTheLink counts the kernel's, since the engine's do not pass the output hook.
+func (r *relays) countResetsOnTheLink() (count func() string) {
+	labtest.Need(r.t, "nft")
+	_, err := r.Server.Run("nft", "add table inet t; add chain inet t c { type filter hook output priority 0; }; "+
+		"add rule inet t c oifname "+r.Server.Interface+" tcp flags & rst == rst counter")
+	noError(r.t, err)
+	return func() string {
+		rules, err := r.Server.Run("nft", "list chain inet t c")
+		noError(r.t, err)
+		return rules
+	}
+}
+
 func TestProcessesTakeOverInTurn(t *testing.T) {
 	r := newRelays(t)
 	noError(t, r.Server.Do(func() error { // so that the ports for dialling are borrowed ones
@@ -339,8 +352,12 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			if role.BindAnew {
 				role.Patience = 100 * time.Millisecond // of which it gets ten
 			}
+			count := r.kernelResets
+			if role.Proxy { // its trials of a local backend end with resets on loopback
+				count = r.countResetsOnTheLink()
+			}
 			old := r.serve(role)
-			resets := r.kernelResets() // the proxy starts with a trial of its local backend
+			resets := count()
 			r.startTraffic()
 			failures := 0
 			for _, role.Step = range steps {
@@ -364,8 +381,8 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 				}
 			}
 			r.flows()
-			if r.stop(); r.kernelResets() != resets {
-				t.Errorf("the kernel had sent %s resets, and now %s", resets, r.kernelResets())
+			if r.stop(); count() != resets {
+				t.Errorf("the kernel's resets were %s, and are now %s", resets, count())
 			}
 		})
 	}
