@@ -46,7 +46,7 @@ const (
 	filesAtOnce = 253
 	// readStep keeps a false length from taking memory.
 	readStep = 1 << 20
-	// lastWords is the time for a refusal to be written or read.
+	// lastWords is the time to finish a message that was interrupted, and to write or read a refusal.
 	lastWords = 100 * time.Millisecond
 )
 
@@ -65,14 +65,16 @@ type Channel struct {
 	// Moved counts the steps of all channels that share it.
 	Moved *atomic.Uint64
 
-	conn   *net.UnixConn
-	in     Reader
-	buffer []byte
-	broken bool // a message was sent in part
+	conn        *net.UnixConn
+	in          Reader
+	buffer      []byte
+	grace       time.Duration // lastWords, but for tests
+	interrupted atomic.Bool
+	broken      bool // a message was sent in part
 }
 
 func newChannel(conn *net.UnixConn, pid int) *Channel {
-	return &Channel{conn: conn, PID: pid, Moved: new(atomic.Uint64)}
+	return &Channel{conn: conn, PID: pid, Moved: new(atomic.Uint64), grace: lastWords}
 }
 
 // Close closes the channel, with the descriptors of its last message that were not taken.
@@ -81,11 +83,14 @@ func (c *Channel) Close() {
 	c.conn.Close()
 }
 
-// Within makes calls fail once ctx has ended. Calling undo, which may be repeated, ends that.
+// Within makes calls fail once ctx has ended. A message that has begun may yet be finished,
+// or no refusal could follow it. Calling undo, which may be repeated, ends all that.
 func (c *Channel) Within(ctx context.Context) (undo func()) {
 	interrupted := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
-		_ = c.conn.SetDeadline(time.Unix(1, 0)) // fails only if it is closed
+		c.interrupted.Store(true)
+		_ = c.conn.SetReadDeadline(time.Unix(1, 0)) // fails only if it is closed
+		_ = c.conn.SetWriteDeadline(time.Now().Add(c.grace))
 		close(interrupted)
 	})
 	return func() {
@@ -93,6 +98,7 @@ func (c *Channel) Within(ctx context.Context) (undo func()) {
 			<-interrupted
 		}
 		stop = nil
+		c.interrupted.Store(false)
 		_ = c.conn.SetDeadline(time.Time{})
 	}
 }
@@ -112,6 +118,9 @@ func (c *Channel) SendText(kind Kind, text []byte) error { return c.send(kind, t
 func (c *Channel) send(kind Kind, text []byte, files []int) error {
 	if uint64(len(text)) >= 1<<32 {
 		return errors.New("a part of the state is 4 GiB or more: save less for the program or a connection")
+	}
+	if c.interrupted.Load() {
+		return ErrLost
 	}
 	header := binary.LittleEndian.AppendUint32([]byte{byte(kind)}, uint32(len(text)))
 	parts := net.Buffers{binary.LittleEndian.AppendUint32(header, uint32(len(files)))}
@@ -184,7 +193,7 @@ func (c *Channel) Expect(want Kind) (*Reader, error) {
 // Refuse tells the other process why this one gives up, if it can.
 func (c *Channel) Refuse(why error) {
 	if !c.broken {
-		_ = c.conn.SetDeadline(time.Now().Add(lastWords))
+		_ = c.conn.SetDeadline(time.Now().Add(c.grace))
 		_ = c.SendText(Refusal, []byte(why.Error()))
 	}
 }
@@ -192,8 +201,11 @@ func (c *Channel) Refuse(why error) {
 // Explain replaces ErrLost by the refusal that the other process has left, if any.
 func (c *Channel) Explain(err error) error {
 	if errors.Is(err, ErrLost) {
-		_ = c.conn.SetDeadline(time.Now().Add(lastWords))
-		_, _, last := c.Next()
+		_ = c.conn.SetDeadline(time.Now().Add(c.grace))
+		var last error
+		for last == nil {
+			_, _, last = c.Next()
+		}
 		if refused, ok := errors.AsType[RefusedError](last); ok {
 			return refused
 		}
