@@ -181,28 +181,20 @@ func (r *relays) serve(role relayRole) *relayProcess {
 	return p
 }
 
-// kernelResets is how many the server's kernel has sent, as it would for a steered segment.
-func (r *relays) kernelResets() (n string) {
-	noError(r.t, r.Server.Do(func() error {
-		text, err := os.ReadFile("/proc/thread-self/net/snmp")
-		_, counters, _ := strings.Cut(string(text), "\nTcp: ")
-		lines := strings.Split(counters, "\n")
-		n = strings.Fields(lines[1])[1+slices.Index(strings.Fields(lines[0]), "OutRsts")]
-		return err
-	}))
-	return n
-}
-
-// countResetsOnTheLink counts the kernel's, since the engine's do not pass the output hook.
-func (r *relays) countResetsOnTheLink() (count func() string) {
+// watchResets returns a check that the server's kernel has sent no reset since, as it would
+// for a steered segment, an abort or a refused peer. The engine's own pass no output hook.
+// A bare RST on loopback is left out. Linux sends itself one when its probe of a FIN is
+// overtaken by the end of the connection.
+func (r *relays) watchResets() (wantNone func()) {
 	labtest.Need(r.t, "nft")
 	_, err := r.Server.Run("nft", "add table inet t; add chain inet t c { type filter hook output priority 0; }; "+
-		"add rule inet t c oifname "+r.Server.Interface+" tcp flags & rst == rst counter")
+		"add rule inet t c oifname lo tcp flags == rst accept; add rule inet t c tcp flags & rst == rst counter")
 	noError(r.t, err)
-	return func() string {
-		rules, err := r.Server.Run("nft", "list chain inet t c")
-		noError(r.t, err)
-		return rules
+	return func() {
+		r.t.Helper()
+		if rules, err := r.Server.Run("nft", "list chain inet t c"); err != nil || !strings.Contains(rules, "packets 0 ") {
+			r.t.Errorf("the kernel has sent resets: %v\n%s", err, rules)
+		}
 	}
 }
 
@@ -211,7 +203,7 @@ func TestProcessesTakeOverInTurn(t *testing.T) {
 	noError(t, r.Server.Do(func() error { // so that the ports for dialling are borrowed ones
 		return os.WriteFile("/proc/sys/net/ipv4/ip_local_port_range", []byte("1024 65535"), 0)
 	}))
-	both, role := twoCPUs(t), r.role
+	both, role, wantNoResets := twoCPUs(t), r.role, r.watchResets()
 	old := r.serve(role)
 	r.startTraffic()
 	for _, next := range []relayRole{{CPUs: both}, {CPUs: both[:1]}, {CPUs: both, BindAnew: true}, {CPUs: both}} {
@@ -221,9 +213,8 @@ func TestProcessesTakeOverInTurn(t *testing.T) {
 		r.flows()
 		old = p
 	}
-	if r.stop(); r.kernelResets() != "0" {
-		t.Errorf("the kernel has sent %s resets", r.kernelResets())
-	}
+	r.stop()
+	wantNoResets()
 	const loan = 512
 	if fds, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", old.Cmd.Process.Pid)); len(fds) < loan {
 		t.Errorf("the last process has %d descriptors, too few for the borrowed ports", len(fds))
@@ -352,12 +343,8 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 			if role.BindAnew {
 				role.Patience = 100 * time.Millisecond // of which it gets ten
 			}
-			count := r.kernelResets
-			if role.Proxy { // its trials of a local backend end with resets on loopback
-				count = r.countResetsOnTheLink()
-			}
 			old := r.serve(role)
-			resets := count()
+			wantNoResets := r.watchResets()
 			r.startTraffic()
 			failures := 0
 			for _, role.Step = range steps {
@@ -381,9 +368,8 @@ func TestASuccessorMayDieOrHangAtEveryStep(t *testing.T) {
 				}
 			}
 			r.flows()
-			if r.stop(); count() != resets {
-				t.Errorf("the kernel's resets were %s, and are now %s", resets, count())
-			}
+			r.stop()
+			wantNoResets()
 		})
 	}
 }

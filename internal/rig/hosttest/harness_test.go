@@ -156,6 +156,22 @@ func (n *node) want(value int, name string, labels ...string) {
 	}
 }
 
+// wantResetsOnlyForRepeats allows one for each retransmission. When a FIN is repeated, that or
+// its second ACK can come after the connection has ended (RFC 9293 §3.10.7.1).
+func (n *node) wantResetsOnlyForRepeats(peers ...*lab.Host) {
+	n.t.Helper()
+	resets, repeats := n.metric("resets_sent_total"), n.metric("retransmits_total")
+	for _, peer := range peers {
+		repeats += kernelCounter(n.t, peer, "RetransSegs")
+		if lost := kernelCounter(n.t, peer, "EstabResets"); lost > 0 {
+			n.t.Errorf("%d of a peer's connections were reset", lost)
+		}
+	}
+	if resets > repeats {
+		n.t.Errorf("%d resets were sent, and only %d segments were repeated", resets, repeats)
+	}
+}
+
 // reach waits until a metric is at least value.
 func (n *node) reach(value int, name string, labels ...string) {
 	n.t.Helper()

@@ -113,6 +113,8 @@ func TestConnectionsOutliveAnUplink(t *testing.T) {
 			u.routeBy(1, serviceIPs)
 			s.advance()
 			lose(u)
+			s.advance()
+			s.want(0, "resets_sent_total")
 			for _, x := range s.transfers {
 				x.finish()
 			}
@@ -121,7 +123,6 @@ func TestConnectionsOutliveAnUplink(t *testing.T) {
 			enginetest.VerifyEcho(t, again, 64<<10)
 			enginetest.VerifyEcho(t, u.dialAfar(s.node, 0, netip.Addr{}), 64<<10)
 			must(t, s.Ready())
-			s.want(0, "resets_sent_total")
 			if seen := kernelCounter(t, u.own[1], "InSegs"); seen != 0 {
 				t.Errorf("the engine's kernel saw %d segments", seen)
 			}

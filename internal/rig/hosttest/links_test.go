@@ -221,7 +221,7 @@ func TestListenOnOneInterfaceAndDialThroughAnother(t *testing.T) {
 	for _, worker := range []string{"0", "1"} {
 		n.want(n.metric("connections_accepted_total", worker), "connections_dialed_total", back.Interface, worker)
 	}
-	n.want(0, "resets_sent_total")
+	n.wantResetsOnlyForRepeats(network.Client, network.Server)
 
 	must(t, back.Netlink.LinkDel(back.Link()))
 	await(t, "the engine to stop", n.Done())

@@ -169,7 +169,7 @@ func TestTenThousandEachWayOnFourQueues(t *testing.T) {
 			}
 			n.wantEachSynOnce(pair.Client)
 			if !scatter { // otherwise an ACK can come after its connection has ended
-				n.want(0, "resets_sent_total")
+				n.wantResetsOnlyForRepeats(pair.Client)
 			}
 			t.Logf("%+v", n.Stats())
 		})
