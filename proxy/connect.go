@@ -115,8 +115,20 @@ func (r *relay) dialMember(s *session, m *member) bool {
 	*r.sessions.Of(c) = s
 	r.control(c, u.view.Congestion, &u.view.KeepAlive)
 	s.conns[server], s.backend, s.lastActive, u.sendProxy = c, m.backend, r.worker.Now(), m.sendProxy
-	_ = c.SetTimer(u.view.ConnectTimeout)
+	u.halfway = false
+	_ = c.SetTimer(u.view.ConnectTimeout / 2)
 	return true
+}
+
+// dialIsLate lets the timeout run in two halves. If the process was stopped or the machine
+// paused before the SYN had left, the backend then still gets one to answer in.
+func (s *session) dialIsLate() {
+	if u := s.setup; u.halfway {
+		_ = s.conns[server].Abort()
+	} else {
+		u.halfway = true
+		_ = s.conns[server].SetTimer(u.view.ConnectTimeout - u.view.ConnectTimeout/2)
+	}
 }
 
 // dial takes the local addresses of the destination's family in turn, and goes
@@ -144,7 +156,7 @@ func (r *relay) softError(c engine.Conn, err error) {
 
 func (r *relay) retry(s *session, err error) {
 	u := s.setup
-	if r.worker.Now()-s.lastActive >= u.view.ConnectTimeout {
+	if r.worker.Now()-s.lastActive >= u.view.ConnectTimeout && !errors.Is(err, syscall.ECONNREFUSED) {
 		err = syscall.ETIMEDOUT
 	}
 	if !u.withdrawn {

@@ -9,10 +9,12 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/xdptcp/xdptcp/engine"
+	inmemory "github.com/xdptcp/xdptcp/engine/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/labtest"
 )
@@ -138,6 +140,40 @@ func TestRetriesAreCounted(t *testing.T) {
 	f.reload(file("", "backends = '198.18.0.8:1'\nconnect_timeout = '20ms'"+unchecked))
 	f.want("-")
 	f.await(1, "backend_errors_total", "198.18.0.8:1")
+}
+
+// The worker stands still between the dial and its SYN, as in a machine that is paused.
+func TestAStallIsNotTheBackendsTimeout(t *testing.T) {
+	const timeout = 2 * time.Second
+	for name, port := range map[string]int{"it answers": 1, "it refuses at first": 2} {
+		t.Run(name, func(t *testing.T) {
+			f := newFarmOn(t, &inmemory.Network{Delay: 5 * time.Millisecond})
+			f.letter(1)
+			f.start(file("accept_proxy_from = 'FAR4'", fmt.Sprintf("backends = 'FAR4:%d'\nconnect_timeout = '%v'\nretries = 1000", port, timeout)+unchecked))
+			c := f.client()
+			f.await(1, "frontend_connections_total")
+			var held sync.WaitGroup
+			arrived := make(chan struct{})
+			for _, w := range f.engine.Workers() {
+				held.Add(1)
+				f.must(w.Do(func() {
+					held.Done()
+					<-arrived
+					_ = w.Do(func() { time.Sleep(timeout) }) // in the next turn, after its input
+				}))
+			}
+			held.Wait()
+			fmt.Fprint(c, "PROXY UNKNOWN\r\n")
+			time.Sleep(100 * time.Millisecond)
+			if close(arrived); port == 2 {
+				enginetest.Eventually(t, "the backend refuses", func() bool { return f.backends()[0].Errors["refused"] > 0 })
+				f.letter(2)
+			}
+			if got := reached(c); got != string(rune('a'+port-1)) || f.backends()[0].Errors["connect_timeout"] > 0 {
+				t.Errorf("the client reached %s, with errors %v", got, f.backends()[0].Errors)
+			}
+		})
+	}
 }
 
 func TestBackupsOnlyWhenDown(t *testing.T) {

@@ -28,8 +28,12 @@ type farm struct {
 
 func newFarm(t *testing.T) *farm {
 	t.Helper()
+	return newFarmOn(t, new(inmemory.Network))
+}
+
+func newFarmOn(t *testing.T, link *inmemory.Network) *farm {
+	t.Helper()
 	t.Parallel()
-	link := new(inmemory.Network)
 	f := &farm{rig: &rig{t: t, registry: prometheus.NewRegistry()}}
 	f.engine = link.Open(t, engine.Config{CPUs: []int{0, 1}}, "198.18.0.1", "198.18.0.5")
 	f.peers = link.Open(t, engine.Config{}, "198.18.0.2", "198.18.0.3")

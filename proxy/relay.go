@@ -238,7 +238,7 @@ func (r *relay) timeOut(s *session) {
 	case pausing:
 		r.beginRound(s)
 	case connecting:
-		_ = s.conns[server].Abort()
+		s.dialIsLate()
 	case relaying, halfClosed:
 		r.watch(s)
 	}

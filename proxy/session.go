@@ -111,6 +111,7 @@ type setup struct {
 	failed    *backend            // whose failure the next attempt makes a retry
 	sendProxy config.ProxyVersion // of the backend being dialled
 	withdrawn bool                // that dial was aborted through no fault of the backend
+	halfway   bool                // its timeout is in the second half
 
 	queueDeadline time.Duration // zero unless it has been in the queue
 	waiter        waiter
