@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/xdptcp/xdptcp/bpf"
 	"github.com/xdptcp/xdptcp/cmd/xdptcp/internal/doctor"
 	"github.com/xdptcp/xdptcp/internal/rig/enginetest"
 	"github.com/xdptcp/xdptcp/internal/rig/lab"
@@ -125,6 +126,17 @@ func TestDoctorReportsOnARunningEngine(t *testing.T) {
 	if t.Log(text); strings.Contains(text, "kill") || strings.Contains(text, "stop its owner") || strings.Contains(text, "trial") {
 		t.Error("a running engine is taken for an obstacle")
 	}
+}
+
+func TestDoctorKnowsAnEngineByItsTCProgram(t *testing.T) {
+	t.Parallel()
+	labtest.NeedLinux(t, 6, 6)
+	h := labtest.Pair(t, lab.Options{}).Server
+	program, err := bpf.Load(bpf.Config{})
+	must(t, err)
+	defer program.Close()
+	must(t, h.Do(func() error { _, err := program.AttachTC(h.Link().Attrs().Index); return err }))
+	wantWords(t, doctorCommand(t, h).wantExit(0), "one runs here", "inspection is off")
 }
 
 func TestDoctorLooksAtTheHostsLayout(t *testing.T) {

@@ -3,14 +3,16 @@ package doctor
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 
 	"github.com/xdptcp/xdptcp/internal/control"
 )
 
-// engineProgram begins the kernel's names for the engine's XDP programs.
+// engineProgram begins the kernel's names for the engine's programs.
 const engineProgram = "xdptcp"
 
 var errNoInspection = errors.New("its inspection is off, so it cannot be asked about its state")
@@ -30,9 +32,18 @@ func (f *facts) findEngine() {
 		return
 	}
 	// One below another program only keeps GRO off, for the engine above.
-	if f.programName = programName(f.Program); strings.HasPrefix(f.programName, engineProgram) && f.programAbove() == nil {
+	f.programName = programName(f.Program)
+	if strings.HasPrefix(f.programName, engineProgram) && f.programAbove() == nil || f.Program == 0 && steersAtTC(f.Index) {
 		f.running = &running{err: errNoInspection}
 	}
+}
+
+// steersAtTC reports whether an engine's tc program is there, as it is while that bypasses XDP.
+func steersAtTC(index int) bool {
+	hook, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress})
+	return err == nil && slices.ContainsFunc(hook.Programs, func(p link.AttachedProgram) bool {
+		return strings.HasPrefix(programName(uint32(p.ID)), engineProgram)
+	})
 }
 
 // programName needs CAP_SYS_ADMIN, and is empty without it.
