@@ -100,6 +100,21 @@ func TestRunsAreAMillisecondOfThePacingRate(t *testing.T) {
 	}
 }
 
+// Callers size their buffers by what OutputRun's documentation says.
+func TestRunsAreNoLongerThanDocumented(t *testing.T) {
+	d := startIn(t, Established, fixture{with: scaleOK, shift: 10})
+	d.send("<WND=65535>")
+	c := d.s.lookup(d.h)
+	c.cwnd = 4 << 20
+	_, err := d.s.SendStatic(d.h, streamOctets(1, 1<<20))
+	d.ok(err)
+	d.s.senderOf(c).pacer.credit = 1 << 30
+	if _, run := d.s.OutputRun(d.frame, 1<<20); run == nil || run.Len() > 568<<10 || run.Len() <= 568<<10-fixtureMSS {
+		t.Errorf("the run is %+v", run)
+	}
+	d.drain()
+}
+
 // The round trip of a local link is mostly the time until a worker gets to it.
 func TestLocalLinkIsNeverKeptWaiting(t *testing.T) {
 	d := startIn(t, Established, fixture{paced: true, rtt: 50 * time.Microsecond, with: scaleOK, shift: 10})

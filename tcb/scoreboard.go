@@ -192,6 +192,13 @@ func (s *Stack) split(c *conn, b *scoreboard, r spanRef, seq seg.Seq) spanRef {
 	return second
 }
 
+// splitLong brings a span that a run or reneging has left back within longestSpan.
+func (s *Stack) splitLong(c *conn, b *scoreboard, r spanRef) {
+	for s.spans.at(r).Len() > 2*longSpan {
+		r = s.split(c, b, r, s.spans.at(r).Start.Add(longSpan))
+	}
+}
+
 // absorbNext merges into r the span after it, if that has the same fate.
 func (s *Stack) absorbNext(b *scoreboard, r spanRef) bool {
 	sp := s.spans.at(r)
@@ -291,9 +298,7 @@ func (s *Stack) markLostInOrder(c *conn, b *scoreboard, untimed bool) {
 		}
 		sp.untimed = sp.untimed || sp.fate == sacked || untimed
 		s.setFate(b, r, lost)
-		if sp.Len() > 2*longSpan {
-			s.split(c, b, r, sp.Start.Add(longSpan))
-		}
+		s.splitLong(c, b, r)
 	}
 	if reneged {
 		b.topSacked = 0

@@ -138,8 +138,8 @@ func (s *Stack) emitNew(c *conn, x *sender, frame []byte, pipe uint32, probing b
 		if x.spend(n); x.model != 0 {
 			s.stampSent(c, x, x.bySeq.last, block)
 		}
-		for r := x.bySeq.last; s.spans.at(r).Len() > 2*longSpan; { // a run of several packets
-			r = s.split(c, &x.scoreboard, r, s.spans.at(r).Start.Add(longSpan))
+		if s.inRun {
+			s.splitLong(c, &x.scoreboard, x.bySeq.last)
 		}
 		if n < room {
 			x.shortEnd = block.End

@@ -12,7 +12,9 @@ const (
 	// packetSegments fill 64 KiB at any usual MSS, and a run has up to runPackets of that.
 	packetSegments, runPackets = 64, 9
 	longestRun                 = runPackets * packetSegments
-	longestText                = runPackets << 16
+
+	// longestText is the most that [tcb.Stack.OutputRun] gives at once.
+	longestText = 568 << 10
 
 	// fairRun is the stack's own quantum, and what a large packet counts for in a turn.
 	// Longer runs that must be cut would keep other connections waiting, and gain little.
