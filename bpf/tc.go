@@ -8,6 +8,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
 )
 
 // tcSteering is the programs that steer without XDP, by the same tables.
@@ -43,9 +44,19 @@ func (p *Program) AttachTC(ifindex int) (filter int, err error) {
 		return nil
 	})
 	if err != nil {
-		return -1, fmt.Errorf("attach tc program, which needs Linux 6.6, CAP_BPF and CAP_NET_ADMIN: %w", errnoOf(err))
+		return -1, explainTC(err)
 	}
 	return filter, nil
+}
+
+func explainTC(err error) error {
+	switch errno := errnoOf(err); {
+	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
+		return fmt.Errorf("attach tc program: %w: run as root, or grant CAP_BPF and CAP_NET_ADMIN", errno)
+	case errors.Is(err, unix.EINVAL), errors.Is(err, ebpf.ErrNotSupported):
+		return fmt.Errorf("attach tc program: %w: use Linux 6.6 or later", errno)
+	}
+	return fmt.Errorf("attach tc program: %w", err)
 }
 
 func loadTC(maps *steerMaps) (*tcSteering, error) {
