@@ -63,19 +63,20 @@ func (s *successor) sendDraft(w *Worker) (err error) {
 // receiveDrafts runs while these workers are held and the predecessor's serve.
 func (h *heir) receiveDrafts() error {
 	defer h.watchPredecessor()()
-	for err := h.channel.SendText(takeover.Draft, nil); ; {
-		var in *takeover.Reader
-		if err == nil {
-			in, err = h.channel.Expect(takeover.Draft)
-		}
+	if err := h.channel.SendText(takeover.Draft, nil); err != nil {
+		return err
+	}
+	for {
+		in, err := h.channel.Expect(takeover.Draft)
 		if err != nil || !in.More() {
 			return err
 		}
 		if r := h.restorers[in.UpTo(len(h.restorers)-1)]; in.More() {
 			in.Fail(r.readDraft(in.Rest()))
 		}
-		takeover.Reach("drafting")
-		err = in.Err()
+		if takeover.Reach("drafting"); in.Err() != nil {
+			return in.Err()
+		}
 	}
 }
 

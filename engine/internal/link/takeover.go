@@ -19,7 +19,7 @@ type Movable interface {
 }
 
 // Bequest is the old layer's side of a takeover. Once Hold has succeeded, Resume or
-// Commit must follow. Between Hold and End the workers are held.
+// Commit must follow. The workers are held from after Hold until one of those has returned.
 type Bequest interface {
 	// Hold keeps the layer as it is, or fails if the offer is out of date.
 	Hold() error

@@ -22,14 +22,17 @@ type Writer struct {
 	err    error
 }
 
-// Reserve gives an empty message room for n bytes, and has the system map it.
-func (w *Writer) Reserve(n int) {
+// Reserve gives an empty message room for n bytes that are [Mapped].
+func (w *Writer) Reserve(n int) { w.text = Mapped(n)[:0] }
+
+// Mapped returns n bytes whose page faults have been taken, so that the pause has none.
+func Mapped(n int) []byte {
 	const page = 4096
 	room := make([]byte, n)
 	for i := 0; i < n; i += page {
 		room[i] = 1
 	}
-	w.text = room[:0]
+	return room
 }
 
 // Uint appends a number.

@@ -51,7 +51,6 @@ func (l *Layer) Offer(w *takeover.Writer, listeners []link.Listener) link.Beques
 			w.Fail(err)
 		}
 	}
-	l.publishFacts()
 	w.Flags(append(l.cfg.modes(), &l.cfg.ListenOnAll)...)
 	w.Size(len(l.devices))
 	for _, d := range l.devices {

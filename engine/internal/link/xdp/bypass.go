@@ -69,10 +69,7 @@ func (b *bypass) tell(news *atomic.Bool) {
 // reviewBypasses begins and ends them.
 func (l *Layer) reviewBypasses() {
 	for _, d := range l.devices {
-		was := d.bypass.active
-		if d.reviewBypass(time.Now()); d.bypass.active != was {
-			l.publishFacts()
-		}
+		d.reviewBypass(time.Now())
 	}
 }
 
@@ -142,6 +139,7 @@ func (d *device) beginBypass(now time.Time) {
 		return
 	}
 	b.active, b.began = true, time.Now()
+	l.publishFacts()
 	time.AfterFunc(silentTrial, func() { signal(b.review) })
 	if first {
 		l.log.Info("while bulk arrives, a tc program steers in place of XDP, so that large packets stay whole", "interface", d.Name)
@@ -199,14 +197,13 @@ func (d *device) endBypass() error {
 	if now, err := l.inventory.Device(d.Index); err == nil && now.Program != 0 {
 		return fmt.Errorf("%s has been given XDP program id %d: stop its owner", d.Name, now.Program)
 	}
-	return l.Do(func() error {
-		_, err := d.program.Attach(d.Index, d.mode)
-		if err == nil {
-			d.bypass.active = false
-			d.bypass.follow(false)
-		}
-		return err
-	})
+	err := l.Do(func() error { _, err := d.program.Attach(d.Index, d.mode); return err })
+	if err == nil {
+		d.bypass.active = false
+		d.bypass.follow(false)
+		l.publishFacts()
+	}
+	return err
 }
 
 func (b *bypass) follow(rings bool) {
