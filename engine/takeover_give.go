@@ -174,8 +174,10 @@ func (s *successor) offer(layer link.Movable) error {
 		}
 	}
 	s.succession.offerFiles(w)
+	machineTime := takeover.MachineTime() // first, so that a delay here cannot put the successor's clock behind
+	takeover.Reach("between clocks")
 	w.Int(int64(s.now()))
-	w.Int(int64(takeover.MachineTime()))
+	w.Int(int64(machineTime))
 	s.bequest = layer.Offer(w, listeners)
 	if err := s.channel.Send(takeover.Offer, w); err != nil {
 		return err

@@ -396,6 +396,23 @@ func TestASuccessorThatHangsDoesNotOutliveTheEngine(t *testing.T) {
 	open()
 }
 
+func TestTheClockGoesOnAfterAStallInTheOffer(t *testing.T) {
+	r := newRelays(t)
+	r.calm = true
+	role := r.role
+	role.Step, role.Signal = "between clocks", syscall.SIGSTOP
+	old := r.serve(role)
+	r.startTraffic()
+	p := r.start(r.role)
+	old.says(t, "at the step")
+	time.Sleep(300 * time.Millisecond)
+	enginetest.Eventually(t, "the old process ends", func() bool { return old.Signal(syscall.SIGCONT) != nil || p.Signal(syscall.Signal(0)) != nil })
+	if !p.says(t, "relaying") {
+		t.FailNow()
+	}
+	r.flows()
+}
+
 func TestTheOldProcessMayDieOrHangMidway(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it waits for processes that hang")

@@ -42,8 +42,9 @@ func (e *Engine) meetPredecessor(door takeover.Door) (*takeover.Reader, error) {
 	p := &predecessor{channel: c}
 	e.succession.predecessor = p
 	e.succession.waiting.Store(true)
-	ctx, cancel := context.WithTimeoutCause(context.Background(), answerWithin, errNoAnswer)
-	defer cancel()
+	ctx, giveUp := context.WithCancelCause(context.Background())
+	defer giveUp(nil)
+	defer watch(c.Moved, answerWithin, func(time.Duration) { giveUp(errNoAnswer) })()
 	takeover.Reach("connected")
 	undo, asked := c.Within(ctx), time.Now()
 	var hello takeover.Writer

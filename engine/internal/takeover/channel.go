@@ -68,7 +68,7 @@ type Channel struct {
 	conn        *net.UnixConn
 	in          Reader
 	buffer      []byte
-	grace       time.Duration // lastWords, but for tests
+	grace       time.Duration // none on a branch, which carries no refusal
 	interrupted atomic.Bool
 	broken      bool // a message was sent in part
 }

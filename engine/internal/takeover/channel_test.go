@@ -18,7 +18,6 @@ var errWhy = errors.New("another has won")
 func newPair(t *testing.T) (own, other *Channel) {
 	t.Helper()
 	parent := newChannel(nil, 0)
-	parent.grace = time.Minute
 	var w Writer
 	own, err := parent.Branch(&w)
 	if err == nil {
@@ -27,6 +26,7 @@ func newPair(t *testing.T) (own, other *Channel) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	own.grace, other.grace = time.Minute, time.Minute
 	t.Cleanup(func() { own.Close(); other.Close() })
 	return own, other
 }

@@ -101,7 +101,7 @@ func (c *Channel) branchAt(fd int) (*Channel, error) {
 		return nil, fmt.Errorf("cannot use a channel for a worker: %w", err)
 	}
 	if conn, ok := conn.(*net.UnixConn); ok {
-		return &Channel{conn: conn, PID: c.PID, Moved: c.Moved, grace: c.grace}, nil
+		return &Channel{conn: conn, PID: c.PID, Moved: c.Moved}, nil
 	}
 	conn.Close()
 	return nil, fmt.Errorf("%w: a channel is no unix socket", ErrDamaged)
