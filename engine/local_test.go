@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net"
@@ -89,6 +90,35 @@ func TestLocalPeersAtEveryOwnAddress(t *testing.T) {
 		enginetest.VerifyEcho(t, r.keep(r.DialContext(t.Context(), "tcp", ":82")), 20<<20)
 		enginetest.Eventually(t, "all have ended", func() bool { return r.Stats().Connections == 0 })
 	})
+}
+
+// A relay's idle timeout would otherwise end a session whose local backend has answered.
+func TestAfterAStallLocalDataComesBeforeTimers(t *testing.T) {
+	r := newRig(t)
+	var far engine.Conn
+	opened, written, events := make(chan struct{}, 2), make(chan struct{}), make(chan string, 3)
+	port := r.serve(&engine.Handler{
+		OnOpen: func(c engine.Conn) { far = cmp.Or(far, c); opened <- struct{}{} },
+		OnData: func(_ engine.Conn, data []byte) int {
+			if events <- string(data); string(data) == "stall" {
+				_ = far.SetTimer(time.Millisecond)
+				<-written
+				time.Sleep(50 * time.Millisecond)
+			}
+			return len(data)
+		},
+		OnTimer: func(engine.Conn) { events <- "timer" },
+	})
+	r.kernelDial(port)
+	receive(t, opened)
+	near := r.localDial(port)
+	r.write(near, "stall")
+	receive(t, events)
+	r.write(near, "data")
+	close(written)
+	if first := receive(t, events); first != "data" {
+		t.Errorf("the %s came first", first)
+	}
 }
 
 func TestLocalListenerRefusesTheWire(t *testing.T) {

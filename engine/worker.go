@@ -222,18 +222,18 @@ func (w *Worker) timedTurn() (worked bool) {
 
 // turn is one pass of the packet loop. It reports whether there was any work.
 func (w *Worker) turn() bool {
-	frames := w.receive()
-	if w.now.Sub(w.turnedAt) > longAbsence && frames > 0 {
-		frames += w.receiveBacklog()
+	frames, called := w.receive(), false
+	if w.now.Sub(w.turnedAt) > longAbsence { // what has come meanwhile goes before any timer
+		if frames > 0 {
+			frames += w.receiveBacklog()
+		}
+		called = w.advanceLocal()
 	}
 	w.turnedAt = w.now
 	w.stack.Advance(w.now)
-	called := w.runTimers()
+	called = w.runTimers() || called
 	called = w.mail.waiting.Load() && w.readMail() || called
-	if w.local.Ready(w.now) {
-		w.local.Advance()
-		called = true
-	}
+	called = w.advanceLocal() || called
 	if called {
 		w.stack.Advance(w.now)
 	}
@@ -245,6 +245,13 @@ func (w *Worker) turn() bool {
 		w.streams.wakeReady(w.mail.parking.Load() != nil)
 	}
 	return frames > 0 || called
+}
+
+func (w *Worker) advanceLocal() (ready bool) {
+	if ready = w.local.Ready(w.now); ready {
+		w.local.Advance()
+	}
+	return ready
 }
 
 // receiveBacklog comes before the timers, or they would retransmit what has been
