@@ -123,6 +123,14 @@ func TestUserTimeoutCountsFromTheLastProgress(t *testing.T) {
 	wantEqual(t, "time until closed", d.timeUntilClosed(time.Hour), 250*time.Millisecond)
 }
 
+func TestAStallDoesNotCountTowardsTheUserTimeout(t *testing.T) {
+	const timeout = 10 * time.Second
+	d := unanswered(t, Options{UserTimeout: timeout})
+	d.now = d.now.Add(time.Hour)
+	d.expect("the peer has had no second chance", "<SEQ=1><DATA=10>")
+	wantEqual(t, "time until closed", d.timeUntilClosed(time.Hour), timeout-fixtureRTO)
+}
+
 func TestUserTimeoutOverridesAnsweredProbes(t *testing.T) {
 	d := startIn(t, Established, fixture{options: Options{UserTimeout: 10 * time.Second}})
 	d.send("<WND=0>")

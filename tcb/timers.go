@@ -16,6 +16,7 @@ const (
 	swsOverride   = time.Second      // at most; RFC 9293 §3.8.6.2.1
 	orphanFinWait = time.Minute      // as in Linux
 	stallLimit    = 30 * time.Second // without progress while a limit presses
+	longStall     = 100 * time.Millisecond
 )
 
 // timeout is a thing that the sending side waits for.
@@ -156,10 +157,21 @@ func (s *Stack) expire(c *conn) {
 		s.schedule(c)
 	}
 	if kind, at := s.nextTimeout(c); at <= s.now {
+		if kind == retransmitTimeout || kind == tailProbeTimeout {
+			c.discountStall(at, s.now)
+		}
 		s.timeOut(c, kind)
 		s.schedule(c)
 	}
 	s.arm(c)
+}
+
+// discountStall is for a first retransmission that is long overdue. The stack stood still, perhaps
+// before the segment had left, so that time does not count towards giving up on the peer.
+func (c *conn) discountStall(due, now Time) {
+	if late := now.Sub(due); late > longStall && c.retries == 0 {
+		c.progressAt = min(c.progressAt.Add(late), now)
+	}
 }
 
 func (s *Stack) timeOut(c *conn, kind timeout) {
