@@ -122,13 +122,15 @@ func (r *relay) dialMember(s *session, m *member) bool {
 
 // dialIsLate lets the timeout run in two halves. If the process was stopped or the machine
 // paused before the SYN had left, the backend then still gets one to answer in.
-func (s *session) dialIsLate() {
-	if u := s.setup; u.halfway {
+func (r *relay) dialIsLate(s *session) {
+	u := s.setup
+	if u.halfway {
 		_ = s.conns[server].Abort()
-	} else {
-		u.halfway = true
-		_ = s.conns[server].SetTimer(u.view.ConnectTimeout - u.view.ConnectTimeout/2)
+		return
 	}
+	half := u.view.ConnectTimeout / 2
+	u.halfway, s.lastActive = true, r.worker.Now()-half
+	_ = s.conns[server].SetTimer(u.view.ConnectTimeout - half)
 }
 
 // dial takes the local addresses of the destination's family in turn, and goes
@@ -156,7 +158,7 @@ func (r *relay) softError(c engine.Conn, err error) {
 
 func (r *relay) retry(s *session, err error) {
 	u := s.setup
-	if r.worker.Now()-s.lastActive >= u.view.ConnectTimeout && !errors.Is(err, syscall.ECONNREFUSED) {
+	if r.worker.Now()-s.lastActive >= u.view.ConnectTimeout {
 		err = syscall.ETIMEDOUT
 	}
 	if !u.withdrawn {

@@ -176,6 +176,29 @@ func TestAStallIsNotTheBackendsTimeout(t *testing.T) {
 	}
 }
 
+func TestAStallFailsNoCheck(t *testing.T) {
+	const timeout = 2 * time.Second
+	f := newFarm(t)
+	var stall sync.Once
+	f.serve(1, func(c net.Conn) {
+		stall.Do(func() {
+			var held sync.WaitGroup
+			for _, w := range f.engine.Workers() {
+				held.Add(1)
+				_ = w.Do(func() { held.Done(); time.Sleep(timeout * 9 / 8) })
+			}
+			held.Wait()
+		})
+		fmt.Fprint(c, "HTTP/1.1 200 OK\r\n\r\n")
+		_, _ = io.Copy(io.Discard, c)
+	})
+	f.start(file("", fmt.Sprintf("backends = 'FAR4:1'\ncheck = {type = 'http', interval = '1h', timeout = '%v', fall = 1}", timeout)))
+	enginetest.Eventually(t, "there is a result", func() bool { return f.backends()[0].LastCheck != nil })
+	if b := f.backends()[0]; b.Health != healthUp || b.ChecksFailed > 0 {
+		t.Errorf("the backend is %s after %+v", b.Health, b.LastCheck)
+	}
+}
+
 func TestBackupsOnlyWhenDown(t *testing.T) {
 	f := newFarm(t)
 	f.letter(2)

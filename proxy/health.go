@@ -131,7 +131,7 @@ func (k *checker) probe() {
 	p.mu.Unlock()
 
 	began, reached, standstills := time.Now(), false, p.standstills.Load()
-	ctx, cancel := context.WithTimeoutCause(k.ctx, k.check.Timeout, errCheckTimeout)
+	ctx, cancel := k.prober.within(k.ctx, k.check.Timeout)
 	defer cancel()
 	probe.Dial = func(to netip.AddrPort) (check.Conn, error) {
 		c, err := k.prober.dial(ctx, to, locals, turn)

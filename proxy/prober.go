@@ -63,6 +63,33 @@ func newProber(w *engine.Worker, draining *atomic.Bool) *prober {
 	return p
 }
 
+// within returns the context of one probe. Its time runs in parts, each ended by a turn of the
+// worker, so that a stall of that or of the process costs the backend one part at most.
+func (p *prober) within(parent context.Context, timeout time.Duration) (_ context.Context, end func()) {
+	const parts = 8
+	ctx, cancel := context.WithCancelCause(parent)
+	go func() {
+		for range parts {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(timeout / parts):
+			}
+			turned := make(chan struct{})
+			if p.worker.Do(func() { close(turned) }) != nil {
+				cancel(net.ErrClosed)
+			}
+			select {
+			case <-ctx.Done():
+				return
+			case <-turned:
+			}
+		}
+		cancel(errCheckTimeout)
+	}()
+	return ctx, func() { cancel(nil) }
+}
+
 // probeConn is a [check.Conn]. Its deadline is that of its context.
 type probeConn struct {
 	ctx     context.Context

@@ -238,7 +238,7 @@ func (r *relay) timeOut(s *session) {
 	case pausing:
 		r.beginRound(s)
 	case connecting:
-		s.dialIsLate()
+		r.dialIsLate(s)
 	case relaying, halfClosed:
 		r.watch(s)
 	}

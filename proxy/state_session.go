@@ -134,7 +134,7 @@ func cutEnd(b []byte) (end netip.AddrPort, rest []byte) {
 func (r *relay) codeSetup(s *session) {
 	c, u := &r.codec, s.setup
 	c.addr(&u.peer)
-	c.flags(&u.sawFIN, &u.withdrawn, &u.sawFull, &u.worthRetrying, &u.sawFailure, &u.halfway)
+	c.flags(&u.sawFIN, &u.withdrawn, &u.sawFull, &u.worthRetrying, &u.sawFailure)
 	c.pools.ref(c, &u.pool)
 	c.views.ref(c, &u.view)
 	c.backends.ref(c, &u.failed)

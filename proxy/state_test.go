@@ -33,7 +33,7 @@ var derived = strings.Fields(`
 	connectionLog.log connectionLog.rings connectionLog.enabled connectionLog.next connectionLog.stop connectionLog.once connectionLog.stopped
 	answer.asked answer.failing
 
-	session.conns setup.need round.sawAwaited waiter.previous waiter.next waiter.line waiter.conn waiter.client waiter.grant
+	session.conns setup.need setup.halfway round.sawAwaited waiter.previous waiter.next waiter.line waiter.conn waiter.client waiter.grant
 
 	pool.settings pool.stale queue.length queue.mu queue.common queue.own queue.splitFor queue.rejoining queue.front queue.back
 	view.cycle view.lookup
