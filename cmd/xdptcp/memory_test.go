@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -26,6 +27,9 @@ import (
 func growthBound(l engine.Limits) int {
 	return (l.Memory*7/8 + 2300*l.Connections) * 125 / 100 * 11 / 10
 }
+
+// bypassMemory is what the manual allows a worker once it has bypassed XDP.
+const bypassMemory = 12 << 20
 
 func (p *process) peakResident() int {
 	p.t.Helper()
@@ -83,6 +87,9 @@ func TestPausedDownloadsStayWithinTheLimitsAndSurvive(t *testing.T) {
 	}
 	download()
 	peak, bound := p.peakResident(), idle+growthBound(limits)
+	if strings.Contains(p.stderr.String(), "a tc program steers") {
+		bound += bypassMemory
+	}
 	t.Logf("buffers held %.0f MiB, and the process grew from %d to %d of %d MiB", held/(1<<20), idle>>20, peak>>20, bound>>20)
 	if peak > bound || int(held) < memory/2 || p.sum("xdptcp_proxy_frontend_errors_total") != 0 {
 		t.Fail()
