@@ -3,10 +3,11 @@
 package engine_test
 
 import (
+	"errors"
 	"io"
 	"net/netip"
 	"os"
-	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -83,6 +84,7 @@ func TestTakeoversMeetABypass(t *testing.T) {
 
 func TestFlowsKeepTheirWorkersInABypass(t *testing.T) {
 	pair, registry := bypassPair(t, 2), prometheus.NewRegistry()
+	noError(t, pair.Client.Sysctl("net.core.txrehash", "0")) // or a timeout would move a flow
 	r := &rig{pair, enginetest.Open(t, pair.Server, engine.Config{CPUs: twoCPUs(t), Metrics: registry}), t}
 	_, err := r.Serve("tcp", ":7", enginetest.Echo)
 	r.must(err)
@@ -141,9 +143,9 @@ func TestStreamsAndTheKernelGoOnDuringABypass(t *testing.T) {
 		t.Error("the kernel's frames were not counted")
 	}
 
-	// The interface has no XDP program now, but it is not free.
+	// The interface is not free, even while it has no XDP program.
 	err = pair.Server.Do(func() error { _, err := engine.Open(engine.Config{Interface: pair.Server.Interface}); return err })
-	if err == nil || !strings.Contains(err.Error(), "another") {
+	if !errors.Is(err, syscall.EBUSY) {
 		t.Errorf("a second engine opens with %v", err)
 	}
 	exchange(t, theirs, "still there", "still there")

@@ -104,7 +104,11 @@ func (e *echoes) wantEcho(large bool) {
 		}
 	}
 	verdicts, err := e.device.program.Counters()
-	if must(e.t, err); steeredOf(verdicts) > e.device.arrived() || e.kernelSegments() > 0 {
+	must(e.t, err)
+	for end := time.Now().Add(5 * time.Second); steeredOf(verdicts) > e.device.arrived() && time.Now().Before(end); {
+		time.Sleep(time.Millisecond) // the program counts a frame before the kernel hands it over
+	}
+	if steeredOf(verdicts) > e.device.arrived() || e.kernelSegments() > 0 {
 		e.t.Errorf("%v, of which %d arrived, and the kernel got %d segments", verdicts, e.device.arrived(), e.kernelSegments())
 	}
 }
@@ -248,7 +252,7 @@ func TestBypassGoesOnWhileAnotherProgramHasTheInterface(t *testing.T) {
 		t.Errorf("ending the bypass gives %v", err)
 	}
 	e.wantEcho(false)
-	must(t, other.Close())
+	must(t, other.Detach()) // a child between fork and exec would outlast Close
 	e.review(time.Hour, false, false)
 	e.wantEcho(false)
 }

@@ -232,6 +232,9 @@ func TestSlowDeviceLosesNothingAndKeepsOrder(t *testing.T) {
 	shell(t, p.Server, "ip address flush dev server0", "ip link add link server0 name upper up type macvlan",
 		"ip address add 198.18.0.1/24 dev upper", "tc qdisc add dev server0 root tbf rate 200mbit burst 100k limit 20m")
 	must(t, p.Server.Sysctl("net.ipv4.conf.all.arp_ignore", "1"))
+	// The shaper sends from any CPU. Were each to receive as well, one could overtake another.
+	_, err := p.Client.Run("unshare", "-m", "sh", "-c", "mount -t sysfs sysfs /sys && echo 1 >/sys/class/net/client0/queues/rx-0/rps_cpus")
+	must(t, err)
 	p.Server.IPv6 = netip.Addr{}
 	d := newDownloads(t, p, Config{Interfaces: []string{"upper"}})
 	s := d.ports[0].senders[0]
