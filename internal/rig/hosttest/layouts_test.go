@@ -272,14 +272,17 @@ func TestPortRangeWidenedWhileRunning(t *testing.T) {
 	n, to := start(t, pair.Server, engine.Config{}), echoKernel(t, pair.Client)[0]
 	lasting := startTransfer(t, n.connect(dialler, pair.Client, 0))
 	n.dialMany([]netip.AddrPort{to}, 10)
-	must(t, pair.Server.Sysctl("net.ipv4.ip_local_port_range", "40000 40099"))
-	enginetest.Eventually(t, "the engine has noticed", func() bool {
-		var err error
-		n.on(0, func(w *engine.Worker) {
-			_, err = w.Dial(netip.AddrPortFrom(to.Addr(), 1), nil, engine.DialOptions{Local: netip.AddrPortFrom(netip.Addr{}, 40000)})
+	// Once the engine has noticed the second change, it has finished with the first.
+	for _, lowest := range []int{40000, 40001} {
+		must(t, pair.Server.Sysctl("net.ipv4.ip_local_port_range", fmt.Sprint(lowest, 40099)))
+		enginetest.Eventually(t, "the engine has noticed", func() bool {
+			var err error
+			n.on(0, func(w *engine.Worker) {
+				_, err = w.Dial(netip.AddrPortFrom(to.Addr(), 1), nil, engine.DialOptions{Local: netip.AddrPortFrom(netip.Addr{}, 40000)})
+			})
+			return errors.Is(err, unix.EADDRNOTAVAIL) == (lowest == 40000)
 		})
-		return errors.Is(err, unix.EADDRNOTAVAIL)
-	})
+	}
 	for range 20 {
 		enginetest.VerifyEcho(t, dialKernel(t, pair.Server, to.Addr(), to.Port()), 100)
 	}
