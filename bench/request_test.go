@@ -222,10 +222,16 @@ func TestNoFormOfRequestAllocates(t *testing.T) {
 			runtime.ReadMemStats(&stats)
 			return stats.Mallocs
 		}
-		before := mallocsAfter(500)
-		// A pool may pass its high-water mark, and each second's sample takes some.
-		if n := mallocsAfter(2000) - before; n > 100 {
-			t.Errorf("%s: %d allocations for 2,000 requests", name, n)
+		// A pool may pass its high-water mark, and each second's sample takes some. What
+		// a request takes would show in every try.
+		const tolerated = 100
+		before, fewest := mallocsAfter(500), ^uint64(0)
+		for try := 0; try < 5 && fewest > tolerated; try++ {
+			after := mallocsAfter(2000)
+			before, fewest = after, min(fewest, after-before)
+		}
+		if fewest > tolerated {
+			t.Errorf("%s: %d allocations for 2,000 requests", name, fewest)
 		}
 		cancel()
 		running.Wait()
