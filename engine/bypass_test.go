@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -144,8 +145,10 @@ func TestStreamsAndTheKernelGoOnDuringABypass(t *testing.T) {
 	}
 
 	// The interface is not free, even while it has no XDP program.
+	bypassed := total(t, registry, "xdp_bypassed") == 1
 	err = pair.Server.Do(func() error { _, err := engine.Open(engine.Config{Interface: pair.Server.Interface}); return err })
-	if !errors.Is(err, syscall.EBUSY) {
+	bypassed = bypassed && total(t, registry, "xdp_bypassed") == 1
+	if !errors.Is(err, syscall.EBUSY) || bypassed && !strings.Contains(err.Error(), "another") {
 		t.Errorf("a second engine opens with %v", err)
 	}
 	exchange(t, theirs, "still there", "still there")

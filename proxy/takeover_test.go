@@ -381,8 +381,11 @@ func TestSuccessorsFileActsAsAReload(t *testing.T) {
 	old := d.want("ba")
 	d.upgrade(file("idle_timeout = '50ms'", "close_on_down = true\nbackends = ['FAR4:1', { address = 'FAR4:2', disabled = true }]"+unchecked), 1)
 	d.wantReset(old[0])
-	if c := d.client(); reached(c) == "a" { // or else the timeout came even before the letter
+	c := d.client()
+	if got := reached(c); got == "a" {
 		d.wantReset(c)
+	} else if got != "-" { // the timeout may come even before the letter
+		t.Errorf("the client reached %s", got)
 	}
 	d.wantAlive(old[1])
 	d.await(1, "frontend_errors_total", "backend_down")
