@@ -81,11 +81,14 @@ func TestPausedDownloadsStayWithinTheLimitsAndSurvive(t *testing.T) {
 		all.Wait()
 	}
 	download()
+	// How much waits in a pause depends on where the downloads were. A further one only adds to the peak.
 	var held float64
-	for end := p.sum(allocated) + 100<<20; p.sum(allocated) < end; { // scrapes make garbage, enough for a whole cycle
-		held = max(held, p.sum("xdptcp_pool_used_bytes"))
+	for pauses := 0; pauses < 6 && int(held) < memory/2; pauses++ {
+		for end := p.sum(allocated) + 100<<20; p.sum(allocated) < end; { // scrapes make garbage, enough for a whole cycle
+			held = max(held, p.sum("xdptcp_pool_used_bytes"))
+		}
+		download()
 	}
-	download()
 	peak, bound := p.peakResident(), idle+growthBound(limits)
 	if strings.Contains(p.stderr.String(), "a tc program steers") {
 		bound += bypassMemory
